@@ -10,6 +10,7 @@ use chrono::Utc;
 use futures::future::join_all;
 use memdeck_model::{
     names::{NodeId, OperationId},
+    problem::ProblemKind,
     restarts::{RestartMethod, RestartStage, RestartStep},
 };
 use memdeck_node_io::{
@@ -91,8 +92,9 @@ impl RestartDriver {
             match self.step(id).await {
                 Ok(true) => {}
                 Ok(false) => return,
-                // The worker starts it again, if it is still there.
-                Err(_) => return sleep(RETRY).await,
+                Err(problem) if problem.kind == ProblemKind::NotFound => return,
+                // Gateways may be holding requests, so this cannot wait for the worker's next look.
+                Err(_) => sleep(RETRY).await,
             }
         }
     }

@@ -250,6 +250,11 @@ impl SlabLayout {
 /// Items should leave the rest of a node's memory to memcached's rounding of sizes.
 pub const FILLABLE_PERCENT: u64 = 70;
 
+/// With a memory file, memcached gives each class a page at its start, and never takes that back.
+pub fn preallocated_bytes(growth_factor: f64) -> u64 {
+    chunk_sizes(48, growth_factor, PAGE / 2).len() as u64 * PAGE
+}
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::SmallRng};

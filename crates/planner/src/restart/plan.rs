@@ -13,6 +13,7 @@ use memdeck_model::{
 use memdeck_protocol::dialect::release;
 
 use crate::{
+    forecast::slabs::{FILLABLE_PERCENT, preallocated_bytes},
     host_memory::spare_mb,
     limitations::why_keys_cannot_leave,
     node::{ManagedProcess, NodeRecord},
@@ -203,23 +204,31 @@ fn plan_step(
     RestartStep { title, nodes, method, reason, outcome: None }
 }
 
+/// What `node` can still take, whatever the sizes of the items. It evicts long before they add up to
+/// its limit.
+fn room_bytes(node: &NodeRecord, facts: &NodeFacts) -> Option<u64> {
+    let settings = node.process.map(|process| process.settings).unwrap_or_default();
+    let set_aside: u64 =
+        u64::from(node.has_memory_file()) * preallocated_bytes(settings.growth_factor);
+    let fillable: u64 = facts.capacity_bytes()?.saturating_sub(set_aside) / 100 * FILLABLE_PERCENT;
+    Some(fillable.saturating_sub(facts.stored_bytes()?))
+}
+
 fn why_drain_may_evict(
     title: &str,
     moving: &[&NodeRecord],
     others: &[&NodeRecord],
     conditions: &RestartConditions<'_>,
 ) -> Option<String> {
-    let total = |nodes: &[&NodeRecord], figure: fn(&NodeFacts) -> Option<u64>| -> Option<u64> {
-        let mut figures = nodes.iter().map(|node| conditions.facts.get(&node.id).and_then(figure));
+    let total = |nodes: &[&NodeRecord], figure: fn(&NodeRecord, &NodeFacts) -> Option<u64>| {
+        let mut figures = nodes.iter().map(|node| figure(node, conditions.facts.get(&node.id)?));
         figures.try_fold(0_u64, |sum, figure| Some(sum.saturating_add(figure?)))
     };
-    let free =
-        |facts: &NodeFacts| Some(facts.capacity_bytes()?.saturating_sub(facts.stored_bytes()?));
-    match total(moving, NodeFacts::stored_bytes).zip(total(others, free)) {
+    match total(moving, |_, facts| facts.stored_bytes()).zip(total(others, room_bytes)) {
         None => Some(format!("It is unknown whether the other nodes have room for the keys of {title}.")),
         Some((held, free)) => (held > free).then(|| {
             format!(
-                "The other nodes have {} free for the {} of {title}, so they will evict. Add a node first.",
+                "The other nodes are sure of room for {} of the {} of {title}, so they may evict. Add a node first.",
                 format::bytes(free),
                 format::bytes(held)
             )

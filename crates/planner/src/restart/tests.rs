@@ -60,8 +60,8 @@ impl ManagedCluster {
             node.facts = NodeFacts {
                 version: Some("1.6.18".into()),
                 features: Some(features),
-                limit_bytes: Some(100),
-                bytes: Some(10),
+                limit_bytes: Some(100 << 20),
+                bytes: Some(10 << 20),
                 ..NodeFacts::default()
             };
             let (port, pid, resident_bytes, crashes, problem, problem_field, output) =
@@ -187,8 +187,9 @@ fn a_step_is_warm_only_if_memcached_keeps_its_file() {
     assert_eq!(it.methods("{}"), [Warm, Warm, Drain]);
     assert_eq!(it.methods(r#"{"by": "zone"}"#), [Drain, Warm]);
     assert_eq!(it.plan("{}").unwrap().warnings, [""; 0]);
-    it.state.topology.nodes[2].facts.bytes = Some(181);
-    assert!(it.plan("{}").unwrap().warnings[0].contains("will evict"));
+    // Each of the others fills 70% of the 61 MB that its memory file leaves, and holds 10 MB.
+    it.state.topology.nodes[2].facts.bytes = Some(66 << 20);
+    assert!(it.plan("{}").unwrap().warnings[0].contains("may evict"));
     let too_much = it.plan(r#"{"settings": {"memory_mb": 301}}"#).unwrap_err();
     assert_eq!(too_much.field.unwrap(), "settings.memory_mb");
     it.state.topology.nodes.truncate(1);

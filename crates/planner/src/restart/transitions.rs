@@ -88,7 +88,7 @@ impl RestartRun<'_> {
                 self.enter(RestartStage::Holding);
                 return Commit::Publish;
             }
-            RestartTransition::Order => return self.order_runs(&step),
+            RestartTransition::Order => return self.order_runs(&step, inputs),
             RestartTransition::Revert(nodes, cause) => return self.revert(&step, &nodes, &cause),
             RestartTransition::Withdraw(nodes) => {
                 self.restore_settings(&step, &nodes);
@@ -149,13 +149,17 @@ impl RestartRun<'_> {
         }
     }
 
-    fn order_runs(&mut self, step: &RestartStep) -> Commit {
+    fn order_runs(&mut self, step: &RestartStep, inputs: &RestartInputs) -> Commit {
         self.hold(step, Some(self.cluster.now + RESTART_LIMIT));
         // A hold that is tried again orders the same run, so that no node restarts twice.
         let is_new: bool = !std::mem::replace(&mut self.order.step.is_ordered, true);
         for node in &step.nodes {
+            // After a restore the agent may be ahead, and would take its own run's number for no news.
+            let status = inputs.agents.get(&node.id).and_then(|agent| agent.process.as_ref());
             self.edit_process(node.id, |process| {
-                process.run = process.run.wrapping_add(is_new.into());
+                if is_new {
+                    process.run = process.run.max(status.map_or(0, |it| it.run)).wrapping_add(1);
+                }
                 (process.settings, process.may_restart) = (node.after, true);
             });
         }

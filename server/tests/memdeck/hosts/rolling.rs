@@ -144,7 +144,7 @@ async fn a_rolling_restart_stops_when_the_hit_ratio_falls_or_another_node_dies()
 }
 
 #[tokio::test]
-async fn full_nodes_restart_warm_without_loss_and_a_drain_says_beforehand_that_it_will_evict() {
+async fn full_nodes_restart_warm_without_loss_and_a_drain_says_beforehand_that_it_may_evict() {
     const STORED: usize = 900;
     let (memdeck, agent) = Memdeck::with_managed_nodes(2).await;
     let (shop, value) = (memdeck.create_sized("shop", 110).await, "v".repeat(100_000));
@@ -162,7 +162,7 @@ async fn full_nodes_restart_warm_without_loss_and_a_drain_says_beforehand_that_i
     memdeck.await_samples("/nodes/2").await;
     let request = json!({"settings": {"memory_mb": 128}});
     let plan = memdeck.api.post("/nodes/1/restart-previews", request.clone()).await.expect(200);
-    assert!(plan["warnings"].to_string().contains("they will evict"), "{plan}");
+    assert!(plan["warnings"].to_string().contains("they may evict"), "{plan}");
     let done = memdeck.operate("/nodes/1/restart", request).await;
     let (lost, said) = (kept - count(), done["keys_lost"].as_u64().unwrap() as usize);
     assert!(lost > 0 && said.abs_diff(lost) <= lost / 10, "{lost} are lost: {done}");
