@@ -140,7 +140,8 @@ impl ClusterState {
             node.placement = placement.filter(|_| !order.leaving.contains(&node.id));
             if order.joining.contains(&node.id) {
                 (node.failed_over, node.rejoins_at) = (false, None);
-                node.maintenance = false;
+                // Only a return ends it. After a rejoin, the move off it would pass for a removal.
+                node.maintenance &= node.leaving || !order.placements.contains_key(&node.id);
             } else if node.maintenance && order.leaving.contains(&node.id) {
                 (node.failed_over, node.kept_out, node.rejoins_at) = Default::default();
             }

@@ -77,6 +77,7 @@ fn answers(state: &mut ClusterState, id: NodeId, incarnation: Option<String>) {
 fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_copies() {
     for (seed, copies) in (0..48).zip(["1", "2", "all"].into_iter().cycle()) {
         let (mut rng, mut state) = (SmallRng::seed_from_u64(seed), cluster(copies));
+        let mut to_keep: Vec<NodeId> = (1..=3).map(NodeId).collect();
         for turn in 4..24 {
             let node = state.topology.nodes.choose(&mut rng).unwrap().clone();
             let staying =
@@ -87,6 +88,7 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
                     let order =
                         OperationOrder { leaving: vec![node.id], ..OperationOrder::default() };
                     state.accept(order, rng.random(), false, None);
+                    to_keep.retain(|id| *id != node.id);
                 }
                 2 if staying > 2 => {
                     let down = HealthAction::Down { cause: String::new(), fails_over: true };
@@ -124,10 +126,22 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
             state.now += Duration::from_secs(600);
         }
         assert!(state.topology.nodes.iter().all(NodeRecord::serves), "seed {seed}");
+        assert!(to_keep.iter().all(|id| state.topology.node(*id).is_some()), "seed {seed}");
         assert!(!state.lacks_copies(), "seed {seed}");
         let members = state.topology.members().into_keys();
         assert!(state.layout.shares().into_keys().eq(members), "seed {seed}");
     }
+}
+
+#[test]
+fn a_node_that_restarts_while_it_enters_maintenance_is_not_removed() {
+    let (mut state, id) = (cluster("2"), NodeId(1));
+    state.enter_maintenance(&[id], "n1").unwrap();
+    answers(&mut state, id, Some("restarted".to_owned()));
+    assert_eq!(state.topology.running[0].kind, OperationKind::Rejoin);
+    finish_all(&mut state);
+    assert!(state.topology.node(id).is_some_and(NodeRecord::is_in_maintenance));
+    assert!(!state.lacks_copies());
 }
 
 #[test]
