@@ -105,11 +105,14 @@ impl ManagedDeployment {
         }
     }
 
-    /// Lets the clients work without `victim` first. Only its agent starts a node again.
+    /// Only its agent starts a node again.
     async fn revive(&mut self, victim: Victim) {
-        self.traffic.work().await;
         match victim {
-            Victim::Agent => self.agent.start_again(),
+            Victim::Agent => {
+                // It would be back before the control server had taken a step without it.
+                self.traffic.work().await;
+                self.agent.start_again();
+            }
             Victim::ControlServer => self.memdeck.start_again().await,
             Victim::Node => {}
         }
@@ -226,7 +229,7 @@ impl ManagedDeployment {
     }
 
     async fn join(&mut self, victim: Victim) {
-        let (nodes, path) = (self.settle().await.len(), format!("{}/nodes", self.agent.path()));
+        let (nodes, path) = (self.agent.processes().len(), format!("{}/nodes", self.agent.path()));
         self.memdeck.hold_at("", true).await;
         let answer = self.memdeck.api.begin(&path, json!({"memory_mb": NODE_MB})).await;
         let ended = self.kill_in_move(victim, &answer, "while a new node joins").await;
@@ -239,7 +242,7 @@ impl ManagedDeployment {
 
     /// Removes two nodes. `victim` dies while one is drained, and before the other is stopped.
     async fn remove_two(&mut self, victim: Victim) {
-        while self.settle().await.len() < 4 {
+        while self.agent.processes().len() < 4 {
             self.memdeck.start_node(&self.agent, NODE_MB).await;
         }
         let nodes = self.settle().await;

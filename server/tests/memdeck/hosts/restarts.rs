@@ -79,7 +79,7 @@ async fn a_warm_restart_keeps_every_key_and_fails_no_request() {
 
     for (request, field) in [
         (json!({"settings": {"threads": 0}}), "settings.threads"),
-        (json!({"settings": {"threads": "2 -u root"}}), "settings.threads"),
+        (json!({"settings": {"threads": "2 -u root"}}), "settings"),
         (json!({"settings": {"item_size_mb": 33}}), "settings.item_size_mb"),
         (json!({"check_seconds": 0}), "check_seconds"),
     ] {
@@ -233,7 +233,7 @@ async fn a_node_that_was_failed_over_during_its_restart_brings_no_old_value_back
         // Or it would give up on a start that takes so long, and discard the memory file.
         agent.kill();
         if by_hand {
-            memdeck.api.begin(&format!("/nodes/{id}/failover"), json!({})).await;
+            memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
         }
         let node = memdeck.await_failover(id).await;
         for bucket in &buckets {

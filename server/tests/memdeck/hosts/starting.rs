@@ -76,7 +76,7 @@ async fn a_node_that_cannot_start_is_refused_with_the_cause_and_leaves_nothing_b
             "port",
             "in use",
         ),
-        (json!({"memory_mb": 64, "settings": {"threads": "4; id"}}), 422, "settings.threads", ""),
+        (json!({"memory_mb": 64, "settings": {"threads": "4; id"}}), 422, "settings", "threads"),
     ] {
         api.post(&path, body).await.refused(status, field, words);
     }

@@ -91,7 +91,6 @@ fn expected(route: &str) -> (Open, Value) {
         ("/gateway/follow" | "/gateway/poll" | "/gateway/publish", "post") => ToGateways,
         ("/gateway/report" | "/gateway/sweep", "post") => ToGateways,
         ("/gateways/{id}" | "/silences/{id}", "delete") => ToOperators,
-        ("/hosts/{id}", "get /stats") => ToViewers,
         ("/host-tokens", "post") => ToOperators,
         ("/hosts", "get") | ("/hosts/{id}", "get" | "get /stats") => ToViewers,
         ("/hosts/{id}", "delete" | "post /revoke" | "post /nodes") => ToOperators,
