@@ -2,7 +2,7 @@
 
 use memdeck_model::{
     operations::Operation,
-    restarts::{RestartProgress, RestartStep},
+    restarts::{RestartProgress, RestartStep, STOPPED_BY_ITSELF},
 };
 
 use crate::{
@@ -45,7 +45,7 @@ pub(crate) fn outcomes(progress: &RestartProgress, known: usize) -> Vec<String> 
     (1..).zip(&progress.steps).take(progress.steps_done).skip(known).map(line).collect()
 }
 
-/// Why a restart has stopped by itself. An operator's pause leaves it with no problem.
+/// Why a restart has stopped by itself.
 pub(crate) fn stopped_because(operation: &Operation) -> Option<&str> {
-    operation.problem.as_deref().filter(|_| operation.paused && operation.restart.is_some())
+    operation.problem.as_deref().filter(|it| operation.paused && it.starts_with(STOPPED_BY_ITSELF))
 }

@@ -1,5 +1,6 @@
 //! Agents, and the nodes that they run: starting, restarting and maintenance.
 
+mod cli;
 mod joining;
 mod kills;
 mod maintenance;
