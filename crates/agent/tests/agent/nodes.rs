@@ -85,11 +85,12 @@ async fn nodes_come_back_after_a_reboot_with_the_console_away() {
     let (mut rig, node) = AgentRig::with_node().await;
     rig.stop();
     signal(node.pid.unwrap(), Signal::SIGKILL);
-    until(|| rig.pids().is_empty()).await;
+    let listens = || std::net::TcpStream::connect(("127.0.0.1", node.port.unwrap())).is_ok();
+    until(|| !listens()).await;
     fs::remove_dir_all(&listing(&rig.config.memory_dir)[0]).unwrap();
     rig.script.send_modify(|script| script.is_away = true);
     rig.start();
-    until(|| std::net::TcpStream::connect(("127.0.0.1", node.port.unwrap())).is_ok()).await;
+    until(listens).await;
     store(&node);
     assert!(rig.script.borrow().reports.is_empty());
 }
