@@ -24,6 +24,8 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Rendering a page recurses as deep as its view. Untouched stack costs no memory.
 const STACK_BYTES: usize = 16 << 20;
+/// For name look-ups and waits for the disk, beside a runtime of one thread.
+const BLOCKING_THREADS: usize = 16;
 /// Wrappers such as `timeout` signal both the process and its group. That is one request to stop.
 const ECHO: Duration = Duration::from_secs(1);
 
@@ -107,7 +109,10 @@ pub fn run(threads: usize, work: impl AsyncFnOnce(CancellationToken) -> Result<(
 
 /// As [`run`], for work that is mostly idle. A name look-up that hangs does not delay its end.
 pub fn run_on_this_thread(work: impl AsyncFnOnce(CancellationToken) -> Result<()>) -> Result<()> {
-    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = runtime::Builder::new_current_thread()
+        .max_blocking_threads(BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
     let outcome = run_on(&runtime, work);
     runtime.shutdown_background();
     outcome

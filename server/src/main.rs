@@ -35,17 +35,18 @@ fn main() -> ExitCode {
     if args_os().nth(1).is_some_and(|word| word == DUMP_WATCHDOG_ARGUMENT) {
         return run_dump_watchdog().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
-    let cli = Cli::parse();
-    let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
-        MemdeckCommand::Serve(arguments) => serve::run(*arguments),
-        MemdeckCommand::Gateway(arguments) => gateway::standalone::run(arguments),
-        MemdeckCommand::Agent(arguments) => agent::standalone::run(arguments),
-        MemdeckCommand::ResetPassword(arguments) => reset::password(&arguments),
-        MemdeckCommand::ResetKey(arguments) => reset::key(&arguments),
-        MemdeckCommand::Backup(arguments) => backup::back_up(&arguments),
-        MemdeckCommand::Restore(arguments) => backup::restore(&arguments),
-        MemdeckCommand::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
-    });
+    let Cli { command, logging } = Cli::of_agent(args_os()).unwrap_or_else(Cli::parse);
+    let outcome =
+        lifecycle::prepare(&logging.log, logging.log_format).and_then(|()| match command {
+            MemdeckCommand::Serve(arguments) => serve::run(*arguments),
+            MemdeckCommand::Gateway(arguments) => gateway::standalone::run(arguments),
+            MemdeckCommand::Agent(arguments) => agent::standalone::run(arguments),
+            MemdeckCommand::ResetPassword(arguments) => reset::password(&arguments),
+            MemdeckCommand::ResetKey(arguments) => reset::key(&arguments),
+            MemdeckCommand::Backup(arguments) => backup::back_up(&arguments),
+            MemdeckCommand::Restore(arguments) => backup::restore(&arguments),
+            MemdeckCommand::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
+        });
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
     error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::CliError::exit_code)

@@ -8,7 +8,9 @@ mod sign_on;
 mod store;
 mod web;
 
-use clap::{Parser, Subcommand};
+use std::ffi::OsString;
+
+use clap::{Args, Parser, Subcommand};
 
 pub use self::{
     agent::AgentArguments,
@@ -25,6 +27,12 @@ pub struct Cli {
     #[command(subcommand)]
     pub command: MemdeckCommand,
 
+    #[command(flatten)]
+    pub logging: LogArguments,
+}
+
+#[derive(Args)]
+pub struct LogArguments {
     /// What to log: a level such as warn, or a list. info,memdeck::http=debug logs every request
     #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
     #[arg(display_order = 100)]
@@ -34,6 +42,27 @@ pub struct Cli {
     #[arg(long, global = true, env = "MEMDECK_LOG_FORMAT", default_value = "text")]
     #[arg(value_name = "FORMAT", display_order = 101)]
     pub log_format: LogFormat,
+}
+
+// What follows `memdeck agent`.
+#[derive(Parser)]
+struct AgentCli {
+    #[command(flatten)]
+    arguments: AgentArguments,
+
+    #[command(flatten)]
+    logging: LogArguments,
+}
+
+impl Cli {
+    /// Reads an agent's flags without building every other command, whose code would stay resident
+    /// on each host. Help and errors are left to the whole parser.
+    pub fn of_agent(words: impl Iterator<Item = OsString>) -> Option<Self> {
+        let mut words = words.skip(1).peekable();
+        words.peek().filter(|command| *command == "agent")?;
+        let AgentCli { arguments, logging } = AgentCli::try_parse_from(words).ok()?;
+        Some(Self { command: MemdeckCommand::Agent(arguments), logging })
+    }
 }
 
 #[derive(Subcommand)]
@@ -64,6 +93,17 @@ mod tests {
     use clap::CommandFactory;
 
     use super::*;
+
+    #[test]
+    fn only_an_agents_valid_flags_are_read_apart() {
+        let read = |line: &str| Cli::of_agent(line.split(' ').map(OsString::from));
+        let cli = read("memdeck agent --console url --log warn").unwrap();
+        assert!(matches!(cli.command, MemdeckCommand::Agent(it) if it.console == "url"));
+        assert_eq!(cli.logging.log, "warn");
+        for line in ["memdeck", "memdeck gateway --console url", "memdeck agent --help"] {
+            assert!(read(line).is_none(), "{line}");
+        }
+    }
 
     #[test]
     fn every_flag_has_its_variable() {
