@@ -159,6 +159,10 @@ impl SlabLayout {
         }
     }
 
+    pub fn class_count(&self) -> usize {
+        self.classes.len()
+    }
+
     fn class_of(&self, size: u64) -> usize {
         self.classes.partition_point(|class| class.chunk < size).min(self.classes.len() - 1)
     }
@@ -296,6 +300,11 @@ impl SlabLayout {
 
 /// Items should leave the rest of a node's memory to memcached's rounding of sizes.
 pub const FILLABLE_PERCENT: u64 = 70;
+
+/// With a memory file, memcached gives each class a page at its start, and never takes that back.
+pub fn preallocated_bytes(growth_factor: f64) -> u64 {
+    chunk_sizes(48, growth_factor, PAGE / 2).len() as u64 * PAGE
+}
 
 #[cfg(test)]
 mod tests {
