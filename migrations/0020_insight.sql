@@ -36,3 +36,44 @@ create table bucket_loans (
     borrowed_mb bigint not null check (borrowed_mb >= 0),
     lent_mb bigint not null check (lent_mb >= 0)
 );
+
+-- What a subject's top keys or sizing curve were `at` a time. Rows outlive it until they expire.
+create table insight_snapshots (
+    kind text not null,
+    subject_id bigint not null,
+    -- Whose a bucket was then, as a later tenant must not see these keys.
+    tenant_id bigint,
+    at timestamptz not null,
+    expires_at timestamptz not null,
+    figures jsonb not null
+);
+create index insight_snapshots_of_subject on insight_snapshots (kind, subject_id, at);
+create index insight_snapshots_by_expiry on insight_snapshots (expires_at);
+
+-- Each finding, from when it was first found until it was last found, in its last words.
+create table findings (
+    -- A hash of its cluster, what it names, and `since`.
+    identity text primary key,
+    cluster_id bigint not null,
+    since timestamptz not null,
+    until timestamptz not null,
+    holds boolean not null,
+    place bigint not null,
+    finding jsonb not null
+);
+create index findings_by_end on findings (until);
+create index findings_holding on findings (cluster_id) where holds;
+
+-- The times in which a control server looked for findings. Outside them, nothing is known.
+create table finding_periods (
+    id bigint generated always as identity primary key,
+    since timestamptz not null,
+    until timestamptz not null
+);
+
+-- Why a hit ratio fell. While `explaining`, the answer may yet change.
+alter table alerts
+    add column explaining boolean not null default false,
+    add column explanation text,
+    add column explained_from timestamptz,
+    add column explained_to timestamptz;

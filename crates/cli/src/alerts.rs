@@ -57,10 +57,9 @@ fn state(alert: &Alert) -> &'static str {
 
 fn message(alert: &Alert) -> String {
     let label = if alert.no_data_since.is_some() { "No data: " } else { "" };
-    match alert.note.as_ref().or(alert.resolution.as_ref()) {
-        Some(note) => format!("{} {label}{note}", alert.message),
-        None => alert.message.clone(),
-    }
+    let note = alert.note.as_ref().or(alert.resolution.as_ref()).map(|it| format!("{label}{it}"));
+    let sentences = [Some(alert.message.clone()), alert.explanation.clone(), note];
+    sentences.into_iter().flatten().collect::<Vec<String>>().join(" ")
 }
 
 pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {

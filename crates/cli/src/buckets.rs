@@ -18,8 +18,9 @@ use crate::{
     connecting,
     failure::{Exit, Result},
     input::{ConfirmFlag, OrNone, patch},
-    moves,
+    misses, moves,
     operations::{BucketWait, WaitFlags},
+    periods::{MomentFlags, PeriodFlags},
     print::{self, columns, optional},
     session::{ApiSession, part, typed, with_query},
     stats,
@@ -56,7 +57,32 @@ pub enum BucketVerb {
     /// Show its items by size, time to live and prefix
     Contents { name: String },
     /// Show the hit ratio that other quotas would give
-    Sizing { name: String },
+    Sizing {
+        name: String,
+        #[command(flatten)]
+        moment: MomentFlags,
+    },
+    /// Show why its gets miss
+    Misses {
+        name: String,
+        #[command(flatten)]
+        period: PeriodFlags,
+    },
+    /// Show the traffic and memory of each shape of key
+    Families {
+        name: String,
+        #[command(flatten)]
+        period: PeriodFlags,
+    },
+    /// Print or replace the patterns that sort its keys into families
+    Patterns {
+        name: String,
+        /// Such as 'v2:product:*'. The first that matches a key is its family
+        patterns: Vec<String>,
+        /// Leave it to the families that are found automatically
+        #[arg(long, conflicts_with = "patterns")]
+        clear: bool,
+    },
     /// Show the hits, misses and load time of each name that its applications cache
     CachedNames {
         name: String,
@@ -259,7 +285,13 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
             connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
         }
         BucketVerb::Contents { name } => stats::contents(session, &path(&name)),
-        BucketVerb::Sizing { name } => stats::sizing(session, &path(&name)),
+        BucketVerb::Sizing { name, moment } => stats::sizing(session, &path(&name), &moment),
+        BucketVerb::Misses { name, period } => misses::causes(session, &path(&name), &period),
+        BucketVerb::Families { name, period } => misses::families(session, &path(&name), &period),
+        BucketVerb::Patterns { name, patterns, clear } => {
+            let new: Option<Vec<String>> = (clear || !patterns.is_empty()).then_some(patterns);
+            misses::patterns(session, &path(&name), new)
+        }
         BucketVerb::CachedNames { name, range } => {
             stats::cached_names(session, &path(&name), range)
         }

@@ -18,11 +18,13 @@ mod keys;
 pub mod link;
 mod maintenance;
 mod manual;
+mod misses;
 mod moves;
 mod node_flags;
 mod nodes;
 mod operations;
 mod people;
+mod periods;
 mod print;
 mod raw;
 mod restart_steps;
@@ -92,7 +94,9 @@ pub enum CliCommand {
     /// List the hottest, the most missed or the largest keys
     Top(ApiCommand<stats::TopArguments>),
     /// List what a cluster's figures suggest
-    Findings(ApiCommand<in_cluster::InCluster>),
+    Findings(ApiCommand<stats::FindingsArguments>),
+    /// Say why a hit ratio fell
+    Explain(ApiCommand<misses::ExplainArguments>),
     /// Print the diagnostic report, which holds no secret and no cached value
     Diagnostics(ApiCommand<NoArguments>),
     /// Print the configuration as TOML, without secrets
@@ -161,6 +165,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Stats(call) => call.run(stats::run),
         CliCommand::Top(call) => call.run(stats::top),
         CliCommand::Findings(call) => call.run(stats::findings),
+        CliCommand::Explain(call) => call.run(misses::explain),
         CliCommand::Diagnostics(call) => call.run(status::diagnostics),
         CliCommand::Export(call) => call.run(config::export),
         CliCommand::Apply(call) => call.run(config::apply),

@@ -1,11 +1,10 @@
 //! `memdeck stats`, `memdeck top` and `memdeck findings`: what was measured, and what it means.
 
-use chrono::{DateTime, Utc};
 use clap::Args;
 use memdeck_model::{
     cached::{CachedName, CachedNames},
     clusters::Cluster,
-    findings::Finding,
+    findings::{Finding, Findings},
     format::{self, megabytes, or_unknown},
     insight::{KeyOrder, Sizing, TopKey, TopKeys},
     keys::BucketContents,
@@ -18,36 +17,29 @@ use crate::{
     failure::{Exit, Result},
     hosts,
     in_cluster::{InCluster, cluster_path},
-    nodes, print,
+    nodes,
+    periods::{MomentFlags, PeriodFlags, note_period},
+    print,
     session::{ApiSession, part, typed, with_query},
 };
 
 #[derive(Args)]
+#[command(mut_arg("range", |range| range.default_value("1m")))]
 pub struct StatsArguments {
     /// Whose traffic, or a host's load
     #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application", "host"])]
     kind: String,
     /// Its name. For a node, also its id or address. The node may have been removed
     name: String,
-    /// How far back: 90s, 5m, 6h or 7d
-    #[arg(long, default_value = "1m")]
-    range: Range,
-    /// The start, in place of --range, such as 2026-01-31T12:00:00Z
-    #[arg(long, value_name = "TIME", conflicts_with = "range")]
-    since: Option<DateTime<Utc>>,
-    /// The end. By default now
-    #[arg(long, value_name = "TIME")]
-    until: Option<DateTime<Utc>>,
-    /// Move all of it back: 1d for yesterday, 7d for last week
-    #[arg(long, value_name = "RANGE")]
-    ago: Option<Range>,
+    #[command(flatten)]
+    period: PeriodFlags,
     /// Print every figure as CSV
     #[arg(long)]
     csv: bool,
 }
 
 /// The path of the subject `name` of a `kind`, such as `bucket`.
-fn subject(session: &ApiSession, kind: &str, name: &str) -> Result<String> {
+pub(crate) fn subject(session: &ApiSession, kind: &str, name: &str) -> Result<String> {
     match kind {
         "node" => nodes::path(session, name),
         "host" => Ok(hosts::path(&hosts::find(session, name)?)),
@@ -71,16 +63,14 @@ fn removed_node(session: &ApiSession, text: &str) -> Result<Option<String>> {
 }
 
 pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
-    let StatsArguments { kind, name, range, since, until, ago, csv } = arguments;
+    let StatsArguments { kind, name, period, csv } = arguments;
     let path = match subject(session, &kind, &name) {
         Err(failure) if failure.exit == Exit::NotFound && kind == "node" => {
             removed_node(session, &name)?.ok_or(failure)?
         }
         found => found?,
     };
-    let path = format!("{path}/stats");
-    let range = since.is_none().then_some(range);
-    let path = with_query(&path, json!({"range": range, "from": since, "to": until, "ago": ago}));
+    let path: String = period.add_to(&format!("{path}/stats"));
     if csv {
         return session.csv(&with_query(&path, json!({"format": "csv"})));
     }
@@ -120,20 +110,22 @@ pub struct TopArguments {
     /// How many, up to 50
     #[arg(long, default_value_t = 15, value_name = "N")]
     limit: u8,
+    #[command(flatten)]
+    moment: MomentFlags,
 }
 
 pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
-    let TopArguments { kind, name, by, limit } = arguments;
-    let path = format!("{}/top-keys", subject(session, &kind, &name)?);
+    let TopArguments { kind, name, by, limit, moment } = arguments;
+    let path = moment.add_to(&format!("{}/top-keys", subject(session, &kind, &name)?));
     let answer = session.get(&with_query(&path, json!({"by": by, "limit": limit})))?;
     if session.json {
         return print::json(&answer);
     }
     let (page, TopKeys { from, to, .. }): (Page<Value>, _) = (typed(&answer)?, typed(&answer)?);
     if let Some((from, to)) = from.zip(to) {
-        print::note(&format!("From {} to {}.", print::time(from), print::time(to)));
+        note_period(from, to);
     } else if page.items.is_empty() {
-        print::note("Not measured: no gateway has reported lately.");
+        moment.note_unmeasured("no gateway has reported lately");
     }
     let columns = print::columns! { |top: TopKey|
         "KEY" => top.key,
@@ -146,10 +138,29 @@ pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
     session.table(page.items, columns)
 }
 
-pub(crate) fn findings(session: &ApiSession, cluster: InCluster) -> Result {
+#[derive(Args)]
+pub struct FindingsArguments {
+    #[command(flatten)]
+    cluster: InCluster,
+    #[command(flatten)]
+    moment: MomentFlags,
+}
+
+pub(crate) fn findings(session: &ApiSession, arguments: FindingsArguments) -> Result {
+    let FindingsArguments { cluster, moment } = arguments;
+    let answer: Value = session.get(&moment.add_to(&cluster.path("findings")))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let Findings { items, at, .. } = typed(&answer)?;
+    moment.note_answer(at);
+    // An older control server does not date its answer.
+    if answer.get("at").is_some_and(Value::is_null) {
+        moment.note_unmeasured("the control server has only just started");
+    }
     let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
     let row = |it: Finding| [it.severity.to_string(), it.title, it.evidence, it.next_step];
-    session.list(&cluster.path("findings"), (headings, row))
+    print::table(headings, items.into_iter().map(row))
 }
 
 /// Of the bucket at `path`.
@@ -165,10 +176,11 @@ pub(crate) fn contents(session: &ApiSession, path: &str) -> Result {
 }
 
 /// Of the bucket at `path`.
-pub(crate) fn sizing(session: &ApiSession, path: &str) -> Result {
-    let answer = session.get(&format!("{path}/sizing"))?;
-    let Sizing { items, summary, .. } = typed(&answer)?;
+pub(crate) fn sizing(session: &ApiSession, path: &str, moment: &MomentFlags) -> Result {
+    let answer = session.get(&moment.add_to(&format!("{path}/sizing")))?;
+    let Sizing { items, summary, at, .. } = typed(&answer)?;
     if !session.json && !items.is_empty() {
+        moment.note_answer(at);
         let rows = items.iter().map(|at| [megabytes(at.quota_mb), format::percent(at.hit_ratio)]);
         print::table(["QUOTA", "HIT RATIO"], rows)?;
     }

@@ -198,6 +198,7 @@ impl Control {
                 hub: hub(),
                 insight: telemetry.insight.clone(),
                 findings: telemetry.findings.clone(),
+                started_at: chrono::Utc::now(),
             },
             keys: KeyService {
                 store: store(),

@@ -211,6 +211,11 @@ pub struct Alert {
     pub no_data_since: Option<DateTime<Utc>>,
     /// Whether it ended with a measured recovery. Null while it fires, and for one about a moment.
     pub recovered: Option<bool>,
+    /// For one about a low hit ratio: why that fell, as it was told when the alert began to fire.
+    pub explanation: Option<String>,
+    /// The stretch of time that `explanation` is of.
+    pub explained_from: Option<DateTime<Utc>>,
+    pub explained_to: Option<DateTime<Utc>>,
 }
 
 /// Until it ends, nothing is sent about one rule and one subject.

@@ -40,7 +40,20 @@ crate::word_enum! {
     }
 }
 
-/// Something that holds now. It goes by itself when it no longer does.
+/// What holds for a cluster at one time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+// Clients that were generated from the OpenAPI document know it by this name.
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Page_Finding))]
+pub struct Findings {
+    /// Worst first, and at most ten of a kind.
+    pub items: Vec<Finding>,
+    /// Always null: the list is one page.
+    pub next: Option<String>,
+    /// The time that they are of. Null if nobody had looked then. An empty list then says nothing.
+    pub at: Option<DateTime<Utc>>,
+}
+
+/// Something that holds for a time. It goes by itself when it no longer does.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Finding {
@@ -62,4 +75,6 @@ pub struct Finding {
     pub quota_mb: Option<u64>,
     /// When it was first found.
     pub since: DateTime<Utc>,
+    /// When it was last found. Null while it holds.
+    pub until: Option<DateTime<Utc>>,
 }

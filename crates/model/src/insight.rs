@@ -37,7 +37,8 @@ pub struct TopKeys {
     pub items: Vec<TopKey>,
     /// Always null: the list is one page.
     pub next: Option<String>,
-    /// Null, as is `to`, while no gateway has reported. An empty list then says nothing.
+    /// Null, as is `to`, while no gateway has reported, or if nothing is stored of a past time. An
+    /// empty list then says nothing.
     pub from: Option<DateTime<Utc>>,
     pub to: Option<DateTime<Utc>>,
 }
@@ -71,9 +72,9 @@ pub struct Sizing {
     pub items: Vec<SizingPoint>,
     /// Always null: the curve is one page.
     pub next: Option<String>,
-    /// Today's quota.
+    /// Today's quota, or that of a stored curve.
     pub quota_mb: u64,
-    /// The largest that the cluster has room for.
+    /// The largest that the cluster has room for. Null for a past time.
     #[serde(default)]
     pub max_quota_mb: Option<u64>,
     /// What doubling and halving the quota would do, or why that is not known, in plain words.
@@ -84,6 +85,12 @@ pub struct Sizing {
     pub since: Option<DateTime<Utc>>,
     /// The share of the keys that is followed, from 0 to 1.
     pub sampled_share: Option<f64>,
+    /// The time that all this is of. Null if nothing is stored of a past time.
+    #[serde(default)]
+    pub at: Option<DateTime<Utc>>,
+    /// Whether the curve is one that was stored earlier.
+    #[serde(default)]
+    pub stored: bool,
 }
 
 /// What one quota would give.

@@ -3,14 +3,14 @@
 use std::{ops::Deref, time::Duration};
 
 use memdeck_model::{
-    alerts::{Alert, AlertRule, RuleKind, SubjectKind, Threshold},
+    alerts::{Alert, AlertRule, Comparison, RuleKind, RuleMetric, SubjectKind, Threshold},
     events::Severity,
     problem::Problem,
 };
 use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, types::Json};
 
-use crate::{Db, Result, sql};
+use crate::{Db, Result, alert_explanations::MAX_WAIT, sql};
 
 const MAX_CUES: i64 = 1000;
 /// How long an alert about a moment asks for attention, unless it is only information.
@@ -26,6 +26,13 @@ pub enum BreachedLimit {
         map: u8,
         wanted: usize,
     },
+}
+
+impl BreachedLimit {
+    /// Whether its alert gets an explanation.
+    pub fn is_low_hit_ratio(&self) -> bool {
+        matches!(self, Self::Threshold(it) if (it.metric, it.comparison) == (RuleMetric::HitRatio, Comparison::Below))
+    }
 }
 
 /// A subject in trouble.
@@ -105,11 +112,14 @@ pub async fn firing(db: &mut Db, about_memdeck: bool) -> Result<Vec<AlertRow>> {
     select!("resolved_at is null and expires_at is null and kind = any($1)", kinds).all(db).await
 }
 
-/// Those that fire, are not silenced, and have not been sent at their present severity.
+/// Those that fire, are not silenced, have not been sent at their present severity, and do not wait
+/// for an explanation.
 pub async fn unannounced(db: &mut Db) -> Result<Vec<AlertRow>> {
     let query = select!(
         "resolved_at is null and announced_severity is distinct from severity
-         and silenced_until is null order by id"
+         and silenced_until is null and (not explaining or fired_at <= now() - $1::interval)
+         order by id",
+        MAX_WAIT
     );
     query.all(db).await
 }
@@ -140,8 +150,8 @@ pub async fn acknowledge(db: &mut Db, id: i64, by: &str) -> Result<()> {
 pub async fn fire(db: &mut Db, rule: &AlertRule, breach: &Breach) -> Result<()> {
     const SQL: &str = "
         insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, subject_id,
-                            cluster, message, breached, expires_at)
-        values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, now() + $11::interval)
+                            cluster, message, breached, expires_at, explaining)
+        values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, now() + $11::interval, $12)
         on conflict do nothing";
     let lasts = if rule.severity == Severity::Info { Duration::ZERO } else { MOMENT_LASTS };
     let query = sql!(
@@ -156,7 +166,8 @@ pub async fn fire(db: &mut Db, rule: &AlertRule, breach: &Breach) -> Result<()> 
         &breach.cluster,
         &breach.message,
         breach.limit.as_ref().map(Json),
-        (!rule.kind.lasts()).then_some(lasts)
+        (!rule.kind.lasts()).then_some(lasts),
+        breach.limit.as_ref().is_some_and(BreachedLimit::is_low_hit_ratio)
     );
     query.execute(db).await
 }

@@ -12,13 +12,14 @@ const LOG_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
 /// Rows to a statement, so that none runs long.
 const BATCH: u64 = 20_000;
 /// A table, the time from which its rows are kept, and for how long.
-const EXPIRING: [(&str, &str, Duration); 9] = [
+const EXPIRING: [(&str, &str, Duration); 10] = [
     ("invitations", "expires_at", Duration::ZERO),
     ("logins", "expires_at", Duration::ZERO),
     ("events", "at", LOG_KEPT),
     ("alerts", "resolved_at", LOG_KEPT),
     ("alert_silences", "until", Duration::ZERO),
     ("alert_outbox", "state <> 'pending' and at", DELIVERIES_KEPT),
+    ("insight_snapshots", "expires_at", Duration::ZERO),
     ("operations", "finished_at", LOG_KEPT),
     ("removed_nodes", "removed_at", LOG_KEPT),
     ("retired_tokens", "retired_at", LOG_KEPT),

@@ -5,6 +5,7 @@
 
 pub mod adoptions;
 pub mod alert_channels;
+pub mod alert_explanations;
 pub mod alert_outbox;
 pub mod alert_rules;
 pub mod alert_silences;
@@ -26,11 +27,13 @@ pub mod event_search;
 pub mod events;
 pub mod expiry;
 pub mod families;
+pub mod findings;
 pub mod gateways;
 pub mod headroom;
 pub mod history;
 pub mod host_history;
 pub mod hosts;
+pub mod insight_snapshots;
 pub mod lease;
 pub mod loans;
 pub mod logins;

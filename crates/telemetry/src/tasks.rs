@@ -21,7 +21,7 @@ use memdeck_supervisor::{after_readings, lock, repeat, supervise};
 use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
-    alerts::{evaluator::AlertEvaluator, outbox},
+    alerts::{evaluator::AlertEvaluator, explanations, outbox},
     collector::Collector,
     direct_traffic::DirectTrafficBoard,
     findings::FindingBoard,
@@ -31,7 +31,10 @@ use crate::{
         totals::{self, ReportedTotals},
     },
     hosts::HostWatch,
-    insight::{Insight, causes},
+    insight::{
+        Insight, causes,
+        snapshots::{self, SnapshotWriter},
+    },
     metrics::Metrics,
 };
 
@@ -54,6 +57,8 @@ pub struct Telemetry {
     totals: Arc<Mutex<ReportedTotals>>,
     names: Mutex<UnstoredNames>,
     watch: Arc<HostWatch>,
+    stored_keys: SnapshotWriter,
+    stored_curves: SnapshotWriter,
     alerts: tokio::sync::Mutex<AlertEvaluator>,
 }
 
@@ -80,6 +85,7 @@ impl Telemetry {
                 started: Instant::now(),
                 watch: watch.clone(),
                 lists: Mutex::default(),
+                recorder: Default::default(),
             }),
             insight,
             direct_traffic: DirectTrafficBoard::new(hub(), meters.clone()).into(),
@@ -94,6 +100,8 @@ impl Telemetry {
             totals,
             names: Mutex::default(),
             watch,
+            stored_keys: SnapshotWriter::default(),
+            stored_curves: SnapshotWriter::default(),
             alerts: Default::default(),
         }
     }
@@ -119,11 +127,17 @@ impl Telemetry {
             repeat("old families", every(5000), || causes::age_samples(&it.store, it.retention)),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
+            repeat("stored findings", every(1000), || {
+                it.findings.record(snapshots::longest_kept(it.retention))
+            }),
+            repeat("stored top keys", || sleep(it.findings.pause()), || it.store_top_keys()),
+            repeat("stored sizing", || sleep(it.findings.pause()), || it.store_curves()),
             repeat("direct traffic", after_readings, || it.direct_traffic.refresh()),
             repeat("direct writes", every(1000), || it.direct_traffic.warn(&it.store)),
             repeat("alerts", every(1000), || async {
                 it.alerts.lock().await.step(&it.alert_store, &it.hub, &it.board, &it.watch).await
             }),
+            repeat("alert explanations", every(500), || explanations::explain_new(&it.store)),
             outbox::deliver(&it.alert_store),
         );
     }
@@ -134,6 +148,18 @@ impl Telemetry {
         let stored = self.collector.backlog.flush(&self.store, self.retention).await;
         self.store.announce();
         stored
+    }
+
+    async fn store_top_keys(&self) -> Result<()> {
+        let (insight, routing) = (self.insight.clone(), self.hub.snapshot());
+        let due = move |due: &mut _| snapshots::take_top_keys(&insight.top_keys, &routing, due);
+        self.stored_keys.store(&self.store, self.retention, due).await
+    }
+
+    async fn store_curves(&self) -> Result<()> {
+        let (insight, routing) = (self.insight.clone(), self.hub.snapshot());
+        let due = move |due: &mut _| snapshots::take_curves(&insight.models, &routing, due);
+        self.stored_curves.store(&self.store, self.retention, due).await
     }
 
     /// Takes a gateway's counters. Seconds that it has sent before are passed over.

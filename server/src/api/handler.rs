@@ -146,12 +146,16 @@ pub(super) fn query<T: DeserializeOwned>(head: &Parts) -> Result<T, ApiError> {
     })
 }
 
+/// The first of `names` that the query has.
+pub(super) fn first_given(head: &Parts, names: &[&str]) -> Option<String> {
+    let query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+    query.map(|(name, _)| name.into_owned()).find(|name| names.contains(&name.as_str()))
+}
+
 /// For figures that have no history. It refuses a query that asks for another time, which would
 /// otherwise get today's.
 pub(super) fn refuse_history(head: &Parts) -> Result<(), Problem> {
-    let mut query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
-    let of_time = query.find(|(name, _)| ["ago", "range", "from", "to"].contains(&&**name));
-    let Some((name, _)) = of_time else { return Ok(()) };
+    let Some(name) = first_given(head, &["ago", "range", "from", "to"]) else { return Ok(()) };
     let message = format!("These figures are of now, and have no history. Leave {name} out.");
     Err(Problem::invalid(&name, message))
 }

@@ -212,7 +212,7 @@ impl PageData for BucketData {
                 tab.top_keys =
                     TopKeysData::load(loader, Subject::Bucket(name.clone()), &nodes).await?;
             }
-            "sizing" => tab.sizing = Some(control.insight.bucket_sizing(actor, name).await?),
+            "sizing" => tab.sizing = Some(control.insight.bucket_sizing(actor, name, None).await?),
             "contents" | "keys" if bucket.is_on_old_servers() => {}
             "contents" => tab.contents = Some(control.keys.bucket_contents(actor, name).await?),
             "names" => {

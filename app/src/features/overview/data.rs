@@ -93,7 +93,7 @@ impl PageData for OverviewData {
             charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,
             operations: loader.running_operations().await?,
             troubles: control.system.troubles(actor)?,
-            findings: control.insight.findings(actor, &cluster).await?,
+            findings: control.insight.findings(actor, &cluster, None).await?.items,
             gateways: control.gateways.list(actor).await?,
             buckets: control.buckets.busiest(actor, &cluster, BUSIEST_BUCKETS).await?,
             bucket_form: BucketForm::load(loader, None).await?,

@@ -124,6 +124,7 @@ async fn apply(db: &mut Db, action: AlertAction<'_>) -> Result<()> {
             alerts::annotate(db, id, &note, no_data).await
         }
         AlertAction::Resolve { id, words, recovered } => {
+            outbox::stop_waiting(db, id).await?;
             let was_firing: bool = alerts::resolve(db, id, &words, recovered).await?;
             let row = alerts::find(db, id).await?;
             if was_firing && row.silenced_until.is_none() {

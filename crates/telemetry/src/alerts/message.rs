@@ -38,7 +38,9 @@ impl AlertMessage {
             }
             None => {
                 let note = alert.note.as_ref().map(|note| format!("\nSince then: {note}"));
-                let text = format!("{}{}\n\n{facts}", alert.message, note.unwrap_or_default());
+                let why = alert.explanation.as_ref().map(|why| format!("\n{why}"));
+                let [why, note] = [why, note].map(Option::unwrap_or_default);
+                let text = format!("{}{why}{note}\n\n{facts}", alert.message);
                 ("alert.fired", headline, text)
             }
         };

@@ -4,6 +4,7 @@ pub mod channels;
 pub(crate) mod conditions;
 mod evaluation;
 pub(crate) mod evaluator;
+pub(crate) mod explanations;
 pub mod mail;
 pub mod message;
 mod of_hosts;

@@ -9,7 +9,7 @@ use memdeck_model::{alerts::Alert, events::Severity};
 use memdeck_store::{
     Db, Result, Store, alert_channels,
     alert_outbox::{self, ClaimedMessage},
-    alerts::{self, AlertRow},
+    alerts::{self, AlertRow, BreachedLimit},
     internal,
 };
 use memdeck_supervisor::{repeat, supervise};
@@ -39,10 +39,26 @@ pub(super) async fn post(db: &mut Db, met: &[Severity], alert: Alert) -> Result<
 /// to the channels that want it only now.
 pub(super) async fn announce_firing(db: &mut Db) -> Result<()> {
     for row in alerts::unannounced(db).await?.into_iter().filter(|it| !it.kind.is_about_memdeck()) {
-        if let Some(further @ [_, ..]) = up_to(row.severity).strip_prefix(reached(&row)) {
-            alerts::mark_announced(db, &row).await?;
-            post(db, further, row.alert).await?;
-        }
+        announce(db, row).await?;
+    }
+    Ok(())
+}
+
+async fn announce(db: &mut Db, row: AlertRow) -> Result<()> {
+    if let Some(further @ [_, ..]) = up_to(row.severity).strip_prefix(reached(&row)) {
+        alerts::mark_announced(db, &row).await?;
+        post(db, further, row.alert).await?;
+    }
+    Ok(())
+}
+
+/// Posts an alert that is about to end, if its first message has waited for an explanation.
+pub(super) async fn stop_waiting(db: &mut Db, id: i64) -> Result<()> {
+    let row: AlertRow = alerts::find(db, id).await?;
+    let is_unsent: bool = row.announced_severity.is_none() && row.resolved_at.is_none();
+    let is_explained: bool = row.breached.as_ref().is_some_and(BreachedLimit::is_low_hit_ratio);
+    if is_unsent && is_explained && row.silenced_until.is_none() {
+        announce(db, row).await?;
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Looks over every cluster for what an operator should know, and keeps the list for the overview.
-//! This module reads. Its submodules judge, with no I/O and no clock.
+//! This module reads. `history` writes, and the other submodules judge, with no I/O and no clock.
 
+pub(crate) mod history;
 mod of_buckets;
 mod of_evictions;
 mod of_hosts;
@@ -13,12 +14,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use chrono::Utc;
+use chrono::{DateTime, SubsecRound, Utc};
 use futures::future::join_all;
 use memdeck_distribution::Hub;
 use memdeck_model::{
     alerts::SubjectKind,
-    findings::Finding,
+    findings::{Finding, Findings},
     names::{ClusterId, HostId, NodeId},
 };
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, slabs};
@@ -31,6 +32,8 @@ use crate::{history::recent, hosts::HostWatch, insight::Insight};
 
 #[derive(Default)]
 pub(crate) struct FindingLists {
+    /// When they were looked for.
+    at: Option<DateTime<Utc>>,
     by_cluster: HashMap<ClusterId, Vec<Finding>>,
     /// Also of hosts without nodes, and of those beyond the ten of a cluster's list.
     by_host: HashMap<HostId, Vec<Finding>>,
@@ -46,11 +49,30 @@ pub struct FindingBoard {
     pub(crate) started: Instant,
     pub(crate) watch: Arc<HostWatch>,
     pub(crate) lists: Mutex<FindingLists>,
+    pub(crate) recorder: tokio::sync::Mutex<history::FindingRecorder>,
 }
 
 impl FindingBoard {
-    pub fn of(&self, cluster: ClusterId) -> Vec<Finding> {
-        lock(&self.lists).by_cluster.get(&cluster).cloned().unwrap_or_default()
+    pub fn of(&self, cluster: ClusterId) -> Findings {
+        let FindingLists { at, by_cluster, .. } = &*lock(&self.lists);
+        Findings {
+            items: by_cluster.get(&cluster).cloned().unwrap_or_default(),
+            next: None,
+            at: *at,
+        }
+    }
+
+    /// A worker's step. Findings that have ended are `kept` for so long.
+    pub(crate) async fn record(&self, kept: Duration) -> Result<()> {
+        let (at, found): (DateTime<Utc>, Vec<(ClusterId, Finding)>) = {
+            let FindingLists { at: Some(at), by_cluster, .. } = &*lock(&self.lists) else {
+                return Ok(());
+            };
+            let found =
+                by_cluster.iter().flat_map(|(id, list)| list.iter().map(|it| (*id, it.clone())));
+            (*at, found.collect())
+        };
+        self.recorder.lock().await.record(&self.store, at, &found, kept).await
     }
 
     /// Its host's, and those of its cluster that name it.
@@ -82,9 +104,11 @@ impl FindingBoard {
         let hosts = hosts::all(&mut db).await?;
         drop(db);
         let swept: HashMap<_, _> = swept.into_iter().map(|bucket| (bucket.id, bucket)).collect();
-        let (snapshot, losses, now) = (self.hub.snapshot(), self.evictions.totals(), Utc::now());
+        let (snapshot, losses) = (self.hub.snapshot(), self.evictions.totals());
+        // No finer than Postgres keeps it, so that stored times compare as these do.
+        let now: DateTime<Utc> = Utc::now().trunc_subsecs(3);
 
-        let mut lists = FindingLists::default();
+        let mut lists = FindingLists { at: Some(now), ..FindingLists::default() };
         let mut of_hosts: HashMap<ClusterId, Vec<Ranked>> = HashMap::new();
         for host in self.watch.look(&hosts, &nodes, &self.hub) {
             let found: Vec<Ranked> = of_hosts::all(&host);
@@ -131,7 +155,7 @@ impl FindingBoard {
             }
             found.extend(join_all(looks).await.into_iter().flatten());
             of_evictions::merge(&mut found, evicted);
-            let list: Vec<Finding> = ranking::shortlist(found, &self.of(cluster.id), now);
+            let list: Vec<Finding> = ranking::shortlist(found, &self.of(cluster.id).items, now);
             lists.by_cluster.insert(cluster.id, list);
         }
         *lock(&self.lists) = lists;

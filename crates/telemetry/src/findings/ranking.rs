@@ -17,7 +17,20 @@ pub(crate) type Ranked = (f64, Finding);
 pub(crate) fn finding(kind: FindingKind, severity: Severity, words: [String; 3]) -> Finding {
     let [title, evidence, next_step] = words;
     let (node, host, bucket, key, quota_mb, since) = Default::default();
-    Finding { kind, severity, title, evidence, next_step, node, host, bucket, key, quota_mb, since }
+    Finding {
+        kind,
+        severity,
+        title,
+        evidence,
+        next_step,
+        node,
+        host,
+        bucket,
+        key,
+        quota_mb,
+        since,
+        until: None,
+    }
 }
 
 /// The worst of each kind, warnings first. Those that were found `before` keep their time.

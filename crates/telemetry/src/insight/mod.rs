@@ -1,10 +1,11 @@
 //! What the gateways' samples say: causes of misses, top keys, sizing and failed logins.
 //!
-//! All of it is kept in memory, within bounds, and begins afresh with each leader.
+//! It is worked out in memory, within bounds, and each leader learns afresh. The results are stored.
 
 pub mod causes;
 mod logins;
 pub mod sizing;
+pub mod snapshots;
 pub mod top_keys;
 
 use std::sync::Arc;

@@ -118,23 +118,17 @@ impl TopKeyLists {
         wanted: impl Fn(&KeyRates) -> bool,
         (order, limit): (KeyOrder, usize),
     ) -> Vec<TopKey> {
-        let lists: Vec<RatedKeys> = (lock(&self.0).values())
+        let lists: Vec<RatedKeys> = self.current();
+        let rows = lists.iter().flat_map(|list| list.iter()).filter(|row| wanted(row));
+        rank(buckets, rows, &[order], limit)
+    }
+
+    /// Each gateway's newest list.
+    pub(super) fn current(&self) -> Vec<RatedKeys> {
+        (lock(&self.0).values())
             .filter(|(came, _)| came.elapsed() < LIST_LIFE)
             .map(|(_, list)| Arc::clone(list))
-            .collect();
-        let mut sums: HashMap<(&str, &str), KeySum> = HashMap::new();
-        for row in lists.iter().flat_map(|list| list.iter()).filter(|row| wanted(row)) {
-            if let Some(bucket) = buckets.get(&row.bucket) {
-                sums.entry((*bucket, row.key.as_str())).or_default().add(row);
-            }
-        }
-        let mut sums: Vec<((&str, &str), KeySum)> =
-            sums.into_iter().filter(|(_, sum)| sum.measure(order) > 0.0).collect();
-        sums.sort_unstable_by(|(a_name, a), (b_name, b)| {
-            b.measure(order).total_cmp(&a.measure(order)).then_with(|| a_name.cmp(b_name))
-        });
-        let leaders = sums.iter().take(limit);
-        leaders.filter_map(|((bucket, key), sum)| sum.describe(bucket, key)).collect()
+            .collect()
     }
 
     pub fn of_cluster(
@@ -147,6 +141,33 @@ impl TopKeyLists {
         let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
         self.leaders(&buckets.map(|it| (it.id, it.name.as_str())).collect(), wanted, ranking)
     }
+}
+
+/// The keys of the `buckets` that are among the first `limit` in any of the `orders`.
+pub(super) fn rank<'a>(
+    buckets: &HashMap<BucketId, &str>,
+    rows: impl Iterator<Item = &'a KeyRates>,
+    orders: &[KeyOrder],
+    limit: usize,
+) -> Vec<TopKey> {
+    let mut sums: HashMap<(&str, &str), KeySum> = HashMap::new();
+    for row in rows {
+        if let Some(bucket) = buckets.get(&row.bucket) {
+            sums.entry((*bucket, row.key.as_str())).or_default().add(row);
+        }
+    }
+    let mut leaders: Vec<(&(&str, &str), &KeySum)> = Vec::new();
+    for &order in orders {
+        let mut ranked: Vec<(&(&str, &str), &KeySum)> =
+            sums.iter().filter(|(_, sum)| sum.measure(order) > 0.0).collect();
+        ranked.sort_unstable_by(|(a_name, a), (b_name, b)| {
+            b.measure(order).total_cmp(&a.measure(order)).then_with(|| a_name.cmp(b_name))
+        });
+        ranked.truncate(limit);
+        ranked.retain(|(name, _)| leaders.iter().all(|(listed, _)| listed != name));
+        leaders.extend(ranked);
+    }
+    leaders.into_iter().filter_map(|((bucket, key), sum)| sum.describe(bucket, key)).collect()
 }
 
 pub fn parse(query: TopKeysQuery) -> Result<(KeyOrder, usize)> {

@@ -192,6 +192,9 @@ fn fire(rule: &AlertRule, trouble: OwnTrouble, fired_at: DateTime<Utc>) -> OwnAl
         note: None,
         no_data_since: None,
         recovered: None,
+        explanation: None,
+        explained_from: None,
+        explained_to: None,
     };
     OwnAlert { alert, rule_id: rule.id, row: None, reached: &[], closed: false, stored: false }
 }

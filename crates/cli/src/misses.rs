@@ -1,0 +1,111 @@
+//! `memdeck explain`, and a bucket's `misses`, `families` and `patterns`.
+
+use clap::Args;
+use memdeck_model::{
+    format::{self, or_unknown},
+    misses::{CauseShare, Explanation, Families, Family, FamilyPatterns, MissCauses, NewMisses},
+};
+use serde_json::Value;
+
+use crate::{
+    failure::Result,
+    periods::{PeriodFlags, note_period},
+    print::{self, columns},
+    session::{ApiSession, typed},
+    stats,
+};
+
+/// Of the bucket at `path`.
+pub(crate) fn causes(session: &ApiSession, path: &str, period: &PeriodFlags) -> Result {
+    let answer: Value = session.get(&period.add_to(&format!("{path}/misses")))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let MissCauses { items, gets, misses, from, to, .. } = typed(&answer)?;
+    note_period(from, to);
+    print::note(&match gets {
+        0 => "No gets were measured.".to_owned(),
+        _ => format!("{} of {} missed.", format::count(misses), format::counted(gets, "get")),
+    });
+    let (headings, row) = columns! { |it: CauseShare|
+        "CAUSE" => it.cause,
+        "SHARE" => format::percent(it.share),
+    };
+    print::table(headings, items.into_iter().filter(|it| it.share > 0.0).map(row))
+}
+
+/// Of the bucket at `path`.
+pub(crate) fn families(session: &ApiSession, path: &str, period: &PeriodFlags) -> Result {
+    let answer: Value = session.get(&period.add_to(&format!("{path}/families")))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let Families { items, from, to, .. } = typed(&answer)?;
+    note_period(from, to);
+    let (headings, row) = columns! { |family: Family|
+        "FAMILY" => family.pattern,
+        "GETS" => format::count(family.gets),
+        "HIT RATIO" => or_unknown(family.hit_ratio, format::percent),
+        "MAIN CAUSE" => print::optional(family.causes.first().map(|it| it.cause)),
+        "STORES" => format::count(family.stores),
+        "VALUE" => or_unknown(family.mean_value_bytes, format::bytes),
+        "TTL" => or_unknown(family.typical_ttl_seconds, |seconds| format!("{seconds} s")),
+        "USED" => or_unknown(family.bytes, format::bytes),
+        "UNREAD" => or_unknown(family.unread_bytes, format::bytes),
+    };
+    print::table(headings, items.into_iter().map(row))
+}
+
+/// Prints those of the bucket at `path`, after replacing them with any `new` ones.
+pub(crate) fn patterns(session: &ApiSession, path: &str, new: Option<Vec<String>>) -> Result {
+    let path: String = format!("{path}/family-patterns");
+    let answer: Value = match new {
+        Some(patterns) => session.patch(&path, FamilyPatterns { patterns })?,
+        None => session.get(&path)?,
+    };
+    if session.json {
+        return print::json(&answer);
+    }
+    typed::<FamilyPatterns>(&answer)?.patterns.iter().try_for_each(|pattern| print::line(pattern))
+}
+
+#[derive(Args)]
+pub struct ExplainArguments {
+    /// Whose hit ratio
+    #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application"])]
+    kind: String,
+    /// Its name. For a node, also its id or address
+    name: String,
+    #[command(flatten)]
+    period: PeriodFlags,
+}
+
+pub(crate) fn explain(session: &ApiSession, arguments: ExplainArguments) -> Result {
+    let ExplainArguments { kind, name, period } = arguments;
+    let path: String = format!("{}/explanation", stats::subject(session, &kind, &name)?);
+    let answer: Value = session.get(&period.add_to(&path))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let Explanation { summary, advice, evidence, events, from, to, .. } = typed(&answer)?;
+    note_period(from, to);
+    [summary].iter().chain(&advice).try_for_each(|sentence| print::line(sentence))?;
+    if !evidence.is_empty() {
+        let (headings, row) = columns! { |it: NewMisses|
+            "NEW MISSES" => format::percent(it.share),
+            "CAUSE" => it.cause,
+            "FAMILY" => it.family,
+            "BUCKET" => it.bucket,
+        };
+        print::line("")?;
+        print::table(headings, evidence.into_iter().map(row))?;
+    }
+    if !events.is_empty() {
+        print::line("")?;
+        print::table(
+            ["TIME", "EVENT"],
+            events.into_iter().map(|it| [print::time(it.at), it.message]),
+        )?;
+    }
+    Ok(())
+}
