@@ -33,6 +33,8 @@ impl From<SnapshotSubject> for (&'static str, i64) {
 /// A subject, for how many seconds its snapshot is kept, and its figures.
 pub type NewSnapshot<T> = (SnapshotSubject, i64, T);
 
+/// Figures say from when they are in `from` or `since`. If their bucket has changed its tenant
+/// since then, they are neither tenant's.
 pub async fn add<T: Serialize>(
     db: &mut Db,
     at: DateTime<Utc>,
@@ -40,11 +42,13 @@ pub async fn add<T: Serialize>(
 ) -> Result<()> {
     const SQL: &str = "
         insert into insight_snapshots
-        select kind, subject_id, b.tenant_id, $1::timestamptz,
+        select whose.kind, subject_id, b.tenant_id, $1::timestamptz,
                $1::timestamptz + (it ->> 1)::bigint * interval '1 second', it -> 2
         from jsonb_array_elements($2) as it
-        cross join lateral (select it -> 0 ->> 0 as kind, (it -> 0 ->> 1)::bigint as subject_id) as subject
-        left join buckets b on b.id = subject_id and kind like 'bucket-%'";
+        cross join lateral (select it -> 0 ->> 0 as kind, (it -> 0 ->> 1)::bigint as subject_id) as whose
+        left join buckets b on b.id = subject_id and whose.kind like 'bucket-%' and not exists (
+            select from events e where e.subject = b.name and e.kind = 'bucket.transferred-in'
+              and e.at >= coalesce(it -> 2 ->> 'from', it -> 2 ->> 'since')::timestamptz)";
     sql!(SQL, at, Json(snapshots)).execute(db).await
 }
 

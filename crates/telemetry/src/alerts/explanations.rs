@@ -2,7 +2,10 @@
 //! connections, so that a slow or failing explanation holds up no alert past
 //! [`MAX_WAIT`](alert_explanations::MAX_WAIT).
 
-use std::ops::Range;
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
 
 use chrono::Utc;
 use memdeck_model::misses::Explanation;
@@ -17,6 +20,8 @@ use crate::insight::causes::explaining::explain;
 
 /// A ratio takes time to reach a threshold. The stretch leaves at least this long for that.
 const LEAST_LEAD_SECONDS: i64 = 60;
+/// A step takes no further alert after this, so that many slow ones do not stall the worker.
+const MAX_STEP: Duration = Duration::from_secs(5);
 
 /// From before the fall that has lasted `for_seconds` until `now`.
 fn stretch(fired_at: i64, for_seconds: i64, now: i64) -> Range<i64> {
@@ -27,7 +32,10 @@ fn stretch(fired_at: i64, for_seconds: i64, now: i64) -> Range<i64> {
 /// A worker's step. One alert that cannot be explained does not keep the others from it.
 pub(crate) async fn explain_new(store: &Store) -> Result<()> {
     let (mut db, mut last, mut outcome) = (store.connect().await?, 0, Ok(()));
-    while let Some(alert) = alert_explanations::next(&mut db, last).await? {
+    let began: Instant = Instant::now();
+    while began.elapsed() < MAX_STEP
+        && let Some(alert) = alert_explanations::next(&mut db, last).await?
+    {
         last = alert.id;
         outcome = outcome.and(explain_one(&mut db, alert).await);
         store.announce();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{findings::Finding, names::ClusterId};
-use memdeck_store::{Result, Store, findings};
+use memdeck_store::{Result, Store, disk, findings};
 
 const WRITE_EVERY: TimeDelta = TimeDelta::minutes(1);
 
@@ -40,6 +40,10 @@ impl FindingRecorder {
         let is_same = |last: &&mut RecordedLook| last.found == found && at < last.at + WRITE_EVERY;
         if let Some(last) = self.last.as_mut().filter(is_same) {
             last.confirmed_at = at;
+            return Ok(());
+        }
+        // What is left of the disk is for failover and alerts.
+        if disk::postgres_disk_is_full() {
             return Ok(());
         }
         let earlier = self.last.as_ref().map(|last| (last.period, last.confirmed_at));

@@ -26,7 +26,7 @@ impl Memdeck {
     }
 
     /// A webhook that gets every alert from now on.
-    async fn add_webhook(&self) -> Receiver<Call> {
+    pub async fn add_webhook(&self) -> Receiver<Call> {
         let hook = Receiver::<Call>::closed();
         hook.open().await;
         self.await_quiet().await;

@@ -1,7 +1,9 @@
 //! Causes of misses, top keys, sizing, findings and failed logins.
 
 mod causes;
+mod explained_alerts;
 mod findings;
+mod past_times;
 mod sizing;
 mod top_keys;
 

@@ -68,9 +68,10 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     let answer = memdeck.api.read("/buckets/shop/top-keys").await;
     let [from, to] = ["from", "to"].map(|end| time(&answer[end]));
     assert!((to - from).num_seconds() == 30 && (Utc::now() - to).num_seconds() < 30);
-    for figures in ["top-keys", "sizing", "contents"] {
-        let past = memdeck.api.get(&format!("/buckets/shop/{figures}?ago=1m")).await;
-        past.refused(422, "ago", "no history");
+    memdeck.api.get("/buckets/shop/contents?ago=1m").await.refused(422, "ago", "no history");
+    for figures in ["/buckets/shop/top-keys", "/buckets/shop/sizing", "/clusters/default/findings"]
+    {
+        memdeck.api.get(&format!("{figures}?range=1m")).await.refused(422, "range", "one moment");
     }
     memdeck.api.get("/buckets/shop/top-keys?limit=51").await.refused(422, "limit", "1 to 50");
     for path in ["/buckets/none/top-keys", "/nodes/9/top-keys", "/clusters/none/top-keys"] {

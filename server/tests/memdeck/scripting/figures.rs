@@ -19,6 +19,7 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
         ("top bucket shop", "hot shop"),
         ("top node 1 --by size", "hot shop"),
         ("top cluster default", "hot shop"),
+        ("top bucket shop --ago 1s", "hot shop"),
         ("bucket cached-names shop", "reviews 1 2 1 75.0% 500.0 ms 1.5 s"),
     ] {
         let has_rows = |table: &String| table.lines().count() > 1;
@@ -29,6 +30,10 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
     assert_eq!(sizing["quota_mb"], 8);
     assert!(shell.run("bucket sizing shop").contains(sizing["summary"].text()));
     assert_row(&shell.run("findings"), "SEVERITY FINDING EVIDENCE");
+    for line in ["top bucket shop --ago 1d", "findings --at 2020-01-31T12:00:00Z"] {
+        shell.fails(0, line, "Not measured: nothing is stored of that time.");
+    }
+    assert_eq!(shell.run("bucket sizing shop --ago 1d"), "No curve is stored of that time.\n");
 
     let hits = |flags: &str| -> u64 {
         let csv = shell.run(&format!("stats bucket shop --csv {flags}"));
@@ -41,6 +46,35 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
     assert_eq!(hits("--ago 1d"), 0);
     assert_eq!(shell.run("events --csv --kind bucket.created").lines().count(), 2);
     shell.fails(2, "events --csv --json", "not both");
+}
+
+#[tokio::test]
+async fn a_script_reads_causes_families_and_explanations_and_sets_patterns() {
+    let (memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
+    let shell = Shell::of(&memdeck);
+    client.set("user:1", "value");
+    assert_eq!(client.ask("delete user:1"), "DELETED");
+    (0..20).for_each(|_| assert_eq!(client.get("user:1"), None));
+    until("the misses are counted", async || shell.json("bucket misses shop")["misses"] == 20)
+        .await;
+    assert_row(&shell.run("bucket misses shop --range 1h"), "deleted 100");
+    shell.fails(0, "bucket misses shop --ago 1d", "No gets were measured.");
+    assert_row(&shell.run("bucket families shop"), "user:* 20 0");
+
+    assert_eq!(shell.run("bucket patterns shop u* *:cart"), "u*\n*:cart\n");
+    assert_eq!(shell.json("bucket patterns shop"), json!({"patterns": ["u*", "*:cart"]}));
+    assert_row(&shell.run("bucket families shop"), "u* 20 0");
+    shell.fails(2, "bucket patterns shop * a*", "takes all");
+    assert_eq!(shell.run("bucket patterns shop --clear"), "");
+
+    for subject in
+        ["bucket shop", "cluster default", "node 1", "tenant default", "application shop"]
+    {
+        let said = shell.run(&format!("explain {subject}"));
+        assert!(said.starts_with("Nothing stands out."), "{said}");
+    }
+    assert!(shell.run("explain bucket shop --ago 1d").contains("nothing to explain"));
+    shell.fails(4, "explain bucket none", "none");
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ use memdeck_model::{
     routing::Snapshot,
 };
 use memdeck_store::{
-    Db, Result, Store,
+    Db, Result, Store, disk,
     history::Retention,
     insight_snapshots::{self, NewSnapshot, SnapshotSubject},
     internal,
@@ -56,6 +56,10 @@ impl SnapshotWriter {
         };
         let taken: DueSnapshots<T> = spawn_blocking(take).await.map_err(internal)?;
         if !taken.rows.is_empty() {
+            // What is left of the disk is for failover and alerts.
+            if disk::postgres_disk_is_full() {
+                return Ok(());
+            }
             insight_snapshots::add(&mut *store.connect().await?, Utc::now(), &taken.rows).await?;
         }
         *schedule = taken.schedule;
