@@ -77,3 +77,10 @@ alter table alerts
     add column explanation text,
     add column explained_from timestamptz,
     add column explained_to timestamptz;
+
+-- The nodes whose direct traffic is sampled, each with its last `DirectSample` and why it is failing.
+create table direct_sampling (
+    node_id bigint primary key references nodes on delete cascade,
+    sample jsonb,
+    problem text
+);

@@ -9,7 +9,9 @@ mod alerts;
 mod analytics;
 mod applications;
 mod buckets;
+mod capacity;
 mod clusters;
+mod direct_sampling;
 mod dry_run;
 mod events;
 mod gateways;
@@ -27,6 +29,7 @@ mod restarts;
 mod sharing;
 mod system;
 mod tenants;
+mod watch_log;
 mod wiring;
 
 pub use memdeck_node_io::dump::watchdog::{DUMP_WATCHDOG_ARGUMENT, run_dump_watchdog};

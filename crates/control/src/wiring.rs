@@ -26,7 +26,9 @@ use crate::{
     analytics::AnalyticsService,
     applications::ApplicationService,
     buckets::{service::BucketService, tenant_queue::TenantQueue},
+    capacity::CapacityService,
     clusters::ClusterService,
+    direct_sampling::DirectSamplingService,
     events::EventService,
     gateways::GatewayService,
     hosts::HostService,
@@ -73,7 +75,9 @@ pub struct Services {
     pub analytics: AnalyticsService,
     pub applications: ApplicationService,
     pub buckets: BucketService,
+    pub capacity: CapacityService,
     pub clusters: ClusterService,
+    pub direct_sampling: DirectSamplingService,
     pub events: EventService,
     pub gateways: GatewayService,
     pub hosts: HostService,
@@ -169,11 +173,23 @@ impl Control {
                 catalogs: reconciler.catalogs.clone(),
                 adoption_previews: adoption_previews(),
             },
+            capacity: CapacityService {
+                store: history(),
+                retention,
+                board: board(),
+                models: telemetry.insight.models.clone(),
+                fits: Default::default(),
+            },
             clusters: ClusterService {
                 store: store(),
                 publisher: publisher(),
                 board: board(),
                 ports: ports(),
+            },
+            direct_sampling: DirectSamplingService {
+                store: store(),
+                history: history(),
+                hub: hub(),
             },
             events: EventService { store: store() },
             gateways: GatewayService {
@@ -279,6 +295,8 @@ impl Control {
         });
         let it: Self = self.clone();
         tasks.spawn(async move { repeat("loans", after_readings, || it.sharing.exchange()).await });
+        let it: Self = self.clone();
+        tasks.spawn(async move { it.direct_sampling.run().await });
         stop.cancelled().await;
         drop(key_jobs);
         tasks.shutdown().await;

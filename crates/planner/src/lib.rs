@@ -1,6 +1,7 @@
 //! Decides what should happen to a cluster: pure functions of state and time, with no I/O and no clock.
 
 pub mod bucket;
+pub mod capacity;
 pub mod cluster;
 pub mod drift;
 pub mod fences;

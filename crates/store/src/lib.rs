@@ -20,6 +20,7 @@ pub mod consoles;
 pub mod credentials;
 pub mod database;
 pub mod diagnostics;
+pub mod direct_sampling;
 pub mod disk;
 mod dry_run;
 pub mod errors;

@@ -6,7 +6,9 @@ mod adoptions;
 mod agents;
 mod alerts;
 mod buckets;
+mod capacity;
 mod clusters;
+mod direct_sampling;
 mod dry_runs;
 mod events;
 mod first_cli;
@@ -78,6 +80,8 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("alerts", alerts::routes()),
         ("stats", insight::routes()),
         ("stats", misses::routes()),
+        ("stats", capacity::routes()),
+        ("nodes", direct_sampling::routes()),
         ("clusters", sharing::routes()),
         ("keys", keys::bucket_routes()),
         ("keys", keys::guest_routes()),

@@ -85,7 +85,7 @@ api_routes! {
 
 #[derive(Default, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum StatsFormat {
+pub(super) enum StatsFormat {
     #[default]
     Json,
     Csv,
@@ -108,11 +108,11 @@ pub(super) struct PeriodQuery {
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
-struct FormatQuery {
+pub(super) struct FormatQuery {
     /// `json`, the default, or `csv`.
     #[serde(default)]
     #[param(value_type = Option<String>, pattern = "^(json|csv)$")]
-    format: StatsFormat,
+    pub(super) format: StatsFormat,
 }
 
 impl PeriodQuery {
@@ -144,7 +144,7 @@ impl FormatQuery {
     }
 }
 
-fn as_csv(text: String) -> Response {
+pub(super) fn as_csv(text: String) -> Response {
     ([(CONTENT_TYPE, "text/csv; charset=utf-8")], text).into_response()
 }
 

@@ -1,13 +1,10 @@
 //! Watches a node for a while: the traffic that goes straight to it, and what it evicts.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use chrono::Utc;
 use memdeck_model::{
+    key_samples::RequestKind,
     keys::{CAPTURE_SECONDS, Capture, CapturedKey, EvictedKey, KeySpace, key_text},
     names::{BucketId, NodeId},
     people::Permission,
@@ -34,14 +31,15 @@ use super::{
     heavy_hitters::{HeavyHitters, Weight},
     scan_problem,
 };
-use crate::Actor;
+use crate::{
+    Actor,
+    watch_log::{PendingReads, WatchedRequest, open_watch, why_unwatchable},
+};
 
 const MAX_RUNNING: usize = 4;
 const MAX_KEPT: usize = 50;
 const SHOWN: usize = 20;
 const PUBLISH_EVERY: Duration = Duration::from_millis(500);
-/// With more connections than this, their last look-ups are counted at once.
-const MAX_PENDING: usize = 16_384;
 
 impl KeyService {
     /// Replaces the node's last capture.
@@ -55,14 +53,11 @@ impl KeyService {
             catalog.connect(id).await.map_err(|error| scan_problem(&catalog, &error))?;
         let opening = async {
             let dropped = dropped_lines(&mut admin).await?;
-            let is_open = admin.ask("watch fetchers mutations evictions\r\n").await? == b"OK";
-            if is_open { Ok(dropped) } else { Err(NodeError::Refused) }
+            open_watch(&mut admin, "fetchers mutations evictions").await.map(|()| dropped)
         };
-        let dropped_before = within(NODE_WAIT, opening).await.map_err(|error| {
-            let is_refused: bool = matches!(error, NodeError::Refused);
-            let hint = if is_refused { " It does so if started with -W." } else { "" };
-            Problem::conflict("state", format!("{error}{hint}"))
-        })?;
+        let dropped_before = within(NODE_WAIT, opening)
+            .await
+            .map_err(|error| Problem::conflict("state", why_unwatchable(&error)))?;
         let message = format!("Began to capture the traffic of {} for {seconds} s.", space.title);
         self.audit(actor, space.entry("key.captured", message)).await?;
 
@@ -163,24 +158,20 @@ struct KeyTraffic {
 const WEIGHTS: [Weight<KeyTraffic>; 3] =
     [|key| key.hits + key.misses + key.stores, |key| key.misses, |key| key.largest];
 
-/// A look-up's key, and the size that it found.
-type LookUp = (Vec<u8>, Option<u64>);
-
 struct CaptureState {
     node: NodeId,
     snapshot: Arc<Snapshot>,
     started: Instant,
     capture: Capture,
     keys: HeavyHitters<KeyTraffic>,
-    /// Each connection's last look-up, which is no read if a store of that key follows.
-    pending: HashMap<u64, LookUp>,
+    pending: PendingReads,
     evicted: VecDeque<(Option<BucketId>, EvictedKey)>,
 }
 
 impl CaptureState {
     fn new(node: NodeId, snapshot: Arc<Snapshot>, capture: Capture) -> Self {
         let (keys, pending, evicted) =
-            (HeavyHitters::new(&WEIGHTS), HashMap::new(), VecDeque::new());
+            (HeavyHitters::new(&WEIGHTS), PendingReads::default(), VecDeque::new());
         Self { node, snapshot, started: Instant::now(), capture, keys, pending, evicted }
     }
 
@@ -208,17 +199,8 @@ impl CaptureState {
     fn take(&mut self, catalog: &Catalog, line: WatchLine, key: &[u8]) {
         let owner = catalog.owner(self.node, key);
         match (line, owner) {
-            (WatchLine::Get { connection, found, size }, KeyOwner::Unmanaged) => {
-                if self.pending.len() == MAX_PENDING {
-                    self.count_pending();
-                }
-                let before = self.pending.insert(connection, (key.to_vec(), found.then_some(size)));
-                before.into_iter().for_each(|before| self.count_read(before));
-            }
-            (WatchLine::Store { connection, size }, KeyOwner::Unmanaged) => {
-                let before = self.pending.remove(&connection).filter(|(read, _)| read != key);
-                before.into_iter().for_each(|before| self.count_read(before));
-                self.count(key, size, |figures| &mut figures.stores);
+            (line @ (WatchLine::Get { .. } | WatchLine::Store { .. }), KeyOwner::Unmanaged) => {
+                self.pending.take(&line, key).into_iter().for_each(|request| self.count(request));
             }
             (WatchLine::Eviction { fetched: was_read, idle_seconds, size: value_bytes }, _) => {
                 self.capture.evictions += 1;
@@ -240,28 +222,21 @@ impl CaptureState {
         }
     }
 
-    fn count_read(&mut self, (key, found): LookUp) {
-        match found {
-            Some(size) => self.count(&key, size, |figures| &mut figures.hits),
-            None => self.count(&key, 0, |figures| &mut figures.misses),
-        }
-    }
-
-    fn count(&mut self, key: &[u8], size: u64, counter: fn(&mut KeyTraffic) -> &mut u64) {
+    fn count(&mut self, WatchedRequest { key, kind, size, .. }: WatchedRequest) {
         self.capture.ops += 1;
-        self.keys.update(key, |figures| {
-            *counter(figures) += 1;
+        self.keys.update(&key, |figures| {
+            match kind {
+                RequestKind::Hit => figures.hits += 1,
+                RequestKind::Miss => figures.misses += 1,
+                RequestKind::Store => figures.stores += 1,
+            }
             (figures.bytes, figures.largest) =
                 (figures.bytes.saturating_add(size), figures.largest.max(size));
         });
     }
 
-    fn count_pending(&mut self) {
-        std::mem::take(&mut self.pending).into_values().for_each(|read| self.count_read(read));
-    }
-
     fn finish(mut self) -> Capture {
-        self.count_pending();
+        self.pending.finish().into_iter().for_each(|read| self.count(read));
         Capture { running: false, ..self.summary() }
     }
 

@@ -7,8 +7,8 @@ use crate::words::{Words, digits};
 pub enum WatchLine {
     /// A look-up. A store makes one too, just before it, on the same `connection`.
     Get { connection: u64, found: bool, size: u64 },
-    /// It is logged whether or not it took effect.
-    Store { connection: u64, size: u64 },
+    /// It is logged whether or not it took effect. `ttl` is zero for an item that never expires.
+    Store { connection: u64, size: u64, ttl: u64 },
     /// `fetched` is whether the item was ever read.
     Eviction { fetched: bool, idle_seconds: u64, size: u64 },
     /// The node left out this many lines, as they were not read in time.
@@ -32,7 +32,7 @@ impl WatchLine {
         let (connection, size) = (number(b"cfd="), number(b"size="));
         match kind {
             b"item_get" => Self::Get { connection, found: is(b"status=", b"found"), size },
-            b"item_store" => Self::Store { connection, size },
+            b"item_store" => Self::Store { connection, size, ttl: number(b"ttl=") },
             b"eviction" => {
                 let fetched: bool = is(b"fetch=", b"yes");
                 Self::Eviction { fetched, idle_seconds: number(b"la="), size }
@@ -57,8 +57,8 @@ mod tests {
                 "größe",
             ),
             (
-                "ts=1.7 gid=5 type=item_store key=a%2541 status=stored cmd=set ttl=0 clsid=1 cfd=9\n",
-                WatchLine::Store { connection: 9, size: 0 },
+                "ts=1.7 gid=5 type=item_store key=a%2541 status=stored cmd=set ttl=30 clsid=1 cfd=9\n",
+                WatchLine::Store { connection: 9, size: 0, ttl: 30 },
                 "a%41",
             ),
             (
@@ -85,7 +85,7 @@ mod tests {
             let encoded: String = key.iter().map(|byte| format!("%{byte:02X}")).collect();
             let mut decoded = Vec::new();
             let line = WatchLine::parse(format!("type=item_store key={encoded} size={size}\n").as_bytes(), &mut decoded);
-            prop_assert_eq!((line, decoded), (WatchLine::Store { connection: 0, size }, key));
+            prop_assert_eq!((line, decoded), (WatchLine::Store { connection: 0, size, ttl: 0 }, key));
         }
     }
 }

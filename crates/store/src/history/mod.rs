@@ -8,6 +8,7 @@ pub mod removed_nodes;
 pub mod rollup;
 pub mod subjects;
 pub mod sums;
+pub mod tenant_usage;
 pub mod tiers;
 mod writer;
 

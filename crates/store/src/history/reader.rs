@@ -51,7 +51,7 @@ impl Grid {
 /// A view of the history at one moment.
 pub struct HistoryReader {
     transaction: Transaction,
-    marks: RollupMarks,
+    pub(super) marks: RollupMarks,
 }
 
 impl HistoryReader {

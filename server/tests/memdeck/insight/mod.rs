@@ -1,6 +1,8 @@
 //! Causes of misses, top keys, sizing, findings and failed logins.
 
+mod capacity;
 mod causes;
+mod direct_sampling;
 mod explained_alerts;
 mod findings;
 mod past_times;
