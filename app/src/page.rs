@@ -79,7 +79,7 @@ impl PageSpec {
     /// Drops the parameters that only arrange what the page has, so that changing one keeps the feed.
     pub fn feed_route(&self, route: &Route) -> Route {
         let served = self.served_tab.is_some_and(|tab| tab.is_empty() || tab == route.view());
-        (route.clone().without(&["as", "key", "quota", "tz"]))
+        (route.clone().without(&["as", "explain", "key", "quota", "tz"]))
             .without(if served { &[] } else { &["page", "q", "sort"] })
             .without(if route.by_node() { &[] } else { &["metric"] })
     }

@@ -41,6 +41,7 @@ pub const NODES: Route = Route::at("nodes");
 pub const HOSTS: Route = Route::at("hosts");
 pub const BUCKETS: Route = Route::at("buckets");
 pub const CLUSTERS: Route = Route::at("clusters");
+pub const CAPACITY: Route = Route::at("capacity");
 pub const OPERATIONS: Route = Route::at("operations");
 pub const EVENTS: Route = Route::at("events");
 pub const ALERTS: Route = Route::at("alerts");
@@ -145,7 +146,7 @@ impl Route {
         url(&self.with_query(path))
     }
 
-    fn unprefixed(&self) -> String {
+    pub(crate) fn unprefixed(&self) -> String {
         let slash = if self.subject.is_empty() { "" } else { "/" };
         self.with_query(&format!("/{}{slash}{}", self.section, self.subject))
     }

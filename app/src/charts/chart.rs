@@ -17,6 +17,7 @@ const CURSOR_LINES: usize = 10;
 const CURSOR_NOTES: usize = 4;
 /// The part of the width below which a drag is only a click.
 const SHORTEST_DRAG: f64 = 0.015;
+const SHORTEST_SWIPE: f64 = 0.08;
 /// In seconds.
 const SHORTEST_ZOOM: i64 = 10;
 
@@ -66,31 +67,36 @@ pub(super) fn time_of_step(plot: &Plot, step: usize, app: AppContext) -> String 
 }
 
 /// A chart with values under the pointer, or under a cursor that the arrow keys move. Dragging
-/// across it zooms in.
-pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
+/// across it zooms in, as does Enter at both ends of a stretch. A finger drags the cursor, as it
+/// cannot hover, unless `finger_selects`.
+pub fn chart(live: Live<ChartData>, plot: Memo<Plot>, finger_selects: Signal<bool>) -> AnyView {
     let happened = live.part(|data| (data.spans.clone(), data.marks.clone()));
     let app = AppContext::current();
     let cursor = app.cursor;
     on_cleanup(move || _ = cursor.try_set(None));
-    // The Unix time at which a drag began.
-    let anchor = RwSignal::new(None::<i64>);
+    // The Unix time at which a selection began, and the part of the width that it must reach.
+    let anchor = RwSignal::new(None::<(i64, f64)>);
+    let begin = move |step: usize, shortest: f64| {
+        anchor.set(Some((plot.read_untracked().time_of(step), shortest)));
+    };
     let point = move |event| cursor.set(Some(step_under(&event, &plot.read_untracked())));
     let grab = move |event: ev::PointerEvent| {
-        // A finger drags the cursor instead, as it cannot hover.
-        if event.pointer_type() == "mouse" && event.button() == 0 {
+        let is_mouse: bool = event.pointer_type() == "mouse";
+        if event.button() == 0 && (is_mouse || finger_selects.get_untracked()) {
             _ = event_target::<web_sys::Element>(&event).set_pointer_capture(event.pointer_id());
-            anchor.set(Some(plot.with_untracked(|plot| plot.time_of(step_under(&event, plot)))));
+            let step: usize = step_under(&event, &plot.read_untracked());
+            begin(step, if is_mouse { SHORTEST_DRAG } else { SHORTEST_SWIPE });
         }
         point(event);
     };
     let dragged = move || {
-        let (start, plot) = (anchor.get()?, plot.read());
+        let ((start, shortest), plot) = (anchor.get()?, plot.read());
         let end = plot.time_of(cursor.get()?);
         let (from, to) = (start.min(end), start.max(end));
-        let far = plot.across(to) - plot.across(from) >= SHORTEST_DRAG;
+        let far = plot.across(to) - plot.across(from) >= shortest;
         far.then_some((from, to))
     };
-    let release = move |_| {
+    let release = move || {
         let zoomed = untrack(dragged).and_then(|(from, to)| {
             let until = to + plot.read_untracked().step_seconds;
             app.route.get_untracked().between(from.min(until - SHORTEST_ZOOM), until).ok()
@@ -116,10 +122,17 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
             "ArrowRight" => Some((at + stride).min(last)),
             "Home" => Some(0),
             "End" => Some(last),
-            "Escape" => None,
+            "Enter" if anchor.read_untracked().is_some() => return release(),
+            "Enter" => {
+                begin(at, SHORTEST_DRAG);
+                Some(at)
+            }
+            "Escape" => {
+                anchor.set(None);
+                None
+            }
             _ => return,
         });
-        anchor.set(None);
         event.prevent_default();
     };
     let step = move || cursor.get().filter(|step| *step < plot.read().steps);
@@ -129,17 +142,21 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
                 class="plot"
                 tabindex="0"
                 role="group"
-                aria-label="Chart. The arrow keys read its values."
+                aria-label="Chart. The arrow keys read its values. Enter begins and ends a stretch to zoom in on."
                 on:pointermove=point
                 on:pointerdown=grab
-                on:pointerup=release
+                on:pointerup=move |_| release()
+                on:pointercancel=move |_| anchor.set(None)
                 on:pointerleave=move |event| {
                     // A finger leaves as soon as it lifts; its cursor stays until the focus goes.
                     if event.pointer_type() == "mouse" {
                         cursor.set(None);
                     }
                 }
-                on:blur=move |_| cursor.set(None)
+                on:blur=move |_| {
+                    anchor.set(None);
+                    cursor.set(None);
+                }
                 on:keydown=press
             >
                 <svg aria-hidden="true">

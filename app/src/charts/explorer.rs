@@ -1,6 +1,7 @@
 //! One large chart and a grid of small ones to pick from, for nodes, hosts or buckets.
 
 use super::chart::{chart, sparkline, step_under, time_of_step};
+use super::explanation::{explain_button, explanation};
 use super::metric::Metric::{self, *};
 use super::period::{options, range_picker};
 use super::plot::Color::{self, *};
@@ -33,7 +34,17 @@ fn plot_by_node(data: &Loaded<ChartData>, metric: Metric) -> Plot {
 /// The hits, misses and sets of the page's history.
 pub fn traffic(live: Live<ChartData>) -> AnyView {
     const LINES: [(Metric, Color); 3] = [(Hits, Accent), (Misses, Contrast), (Sets, Plain)];
-    chart(live, live.part(|data| plot_of(data, &LINES)))
+    explainable(live, live.part(|data| plot_of(data, &LINES)), true.into())
+}
+
+/// The hit ratio of the page's history.
+pub fn hit_ratio(live: Live<ChartData>) -> AnyView {
+    explainable(live, live.part(|data| plot_of(data, &[(HitRatio, Accent)])), true.into())
+}
+
+/// A chart over the explanation that the URL asks for, with a button that asks while it is `offered`.
+fn explainable(live: Live<ChartData>, plot: Memo<Plot>, offered: Signal<bool>) -> AnyView {
+    vec![chart(live, plot, offered), explain_button(live, offered), explanation(live)].into_any()
 }
 
 fn single(data: &Loaded<ChartData>, metric: Metric) -> Plot {
@@ -117,7 +128,7 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
                     {range_picker(live)}
                 </div>
             </header>
-            {chart(live, plot)}
+            {explainable(live, plot, derived(move || matches!(metric.get(), HitRatio | Misses)))}
             {options()}
         </section>
         <small class="tiles-time">{dynamic(time)}</small>

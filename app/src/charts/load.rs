@@ -39,7 +39,8 @@ pub(super) fn subject(route: &Route, cluster: &str) -> Subject {
     }
 }
 
-pub(super) fn window(route: &Route, since: Option<DateTime<Utc>>) -> Window {
+/// The time that `route` shows.
+pub fn window(route: &Route, since: Option<DateTime<Utc>>) -> Window {
     let until = route.time("until").and_then(|until| DateTime::from_timestamp(until, 0));
     Window { range: route.range(), since, until }
 }

@@ -2,6 +2,7 @@
 
 mod chart;
 mod data;
+mod explanation;
 mod explorer;
 #[cfg(feature = "ssr")]
 mod export;
@@ -17,12 +18,12 @@ mod spans;
 
 pub use chart::{grid_line, sparkline};
 pub use data::ChartData;
-pub use explorer::{explorer, metric_tile, traffic};
+pub use explorer::{explorer, hit_ratio, metric_tile, traffic};
 #[cfg(feature = "ssr")]
 pub use export::export_charts;
 pub use history::ChartHistory;
 #[cfg(feature = "ssr")]
-pub use load::{ChartLines, removed_nodes};
+pub use load::{ChartLines, removed_nodes, window};
 pub use metric::Metric;
-pub use period::range_picker;
+pub use period::{back_to_now, range_picker};
 pub use plot::{Color, Plot, percent};

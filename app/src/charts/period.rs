@@ -25,11 +25,7 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
     let period = memo(move || {
         // What was counted, which for an old time can be more than the URL asks for.
         let (from, until) = live.with(|data| data.history.fixed.then_some(data.history.period))?;
-        let (first, last) = match until - from {
-            ..3600 => (Detail::DayAndSecond, Detail::Second),
-            _ => (Detail::to_show(from), Detail::to_show(until)),
-        };
-        Some(format!("{} – {}", app.time(from, first), app.time(until, last)))
+        Some(app.period(from, until))
     });
     let custom = move || choose(app, live.now());
     any_view! {
@@ -39,7 +35,7 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
                 title="Back to now"
                 data-noscroll=""
                 hidden=move || period.read().is_none()
-                href=move || following.get().with("range", "").href()
+                href=move || following.get().without(&["explain", "range"]).href()
             >
                 {dynamic(move || period.get())}
                 {Icon::CLOSE.view()}
@@ -48,6 +44,14 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
             {Button::new("Custom").opens(ViewBuckets, custom)}
         </div>
     }
+}
+
+/// For figures that follow a past time on a page without charts: a link that leaves that time.
+pub fn back_to_now() -> AnyView {
+    let app = AppContext::current();
+    let href = move || app.route.get().without(&["explain", "range", "until"]).href();
+    let is_now = move || app.route.with(fixed).is_none();
+    any_view! { <a class="more" data-noscroll="" hidden=is_now href=href>"Show the present"</a> }
 }
 
 fn choose(app: AppContext, now: i64) -> Dialog {

@@ -40,6 +40,7 @@ pub struct Loader<'a> {
     /// In place of the page's usual title.
     pub title: Option<String>,
     operations: Option<Vec<Operation>>,
+    last_update: Option<i64>,
 }
 
 impl<'a> Loader<'a> {
@@ -52,7 +53,7 @@ impl<'a> Loader<'a> {
         clusters: &'a [Cluster],
     ) -> Self {
         let Caller { control, actor, .. } = caller;
-        let (now, opens) = (Utc::now().timestamp(), since.is_none());
+        let (now, opens, last_update) = (Utc::now().timestamp(), since.is_none(), since);
         let since = since
             .filter(|since| since / WHOLE_HISTORY_SECONDS == now / WHOLE_HISTORY_SECONDS)
             .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
@@ -72,7 +73,14 @@ impl<'a> Loader<'a> {
             cluster,
             title,
             operations,
+            last_update,
         }
+    }
+
+    /// Whether to load what is too costly for each update, and so comes every `seconds`. In between
+    /// the page keeps what it has, through `complete_from`.
+    pub fn is_due(&self, seconds: i64) -> bool {
+        self.last_update.is_none_or(|last| last / seconds != self.now / seconds)
     }
 
     pub fn may(&self, permission: Permission) -> bool {

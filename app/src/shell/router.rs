@@ -25,6 +25,7 @@ pub(super) static PAGES: LazyLock<Vec<PageSpec>> = LazyLock::new(|| {
         features::hosts::pages(),
         features::buckets::pages(),
         features::cluster::pages(),
+        features::capacity::pages(),
         features::operations::pages(),
         features::events::pages(),
         features::alerts::pages(),
@@ -138,7 +139,7 @@ mod tests {
         assert_eq!(feed("/buckets?sort=name&metric=hits"), "/buckets?sort=name");
         // The server writes the snippet.
         assert_eq!(feed("/buckets/shop?via=login"), "/buckets/shop?via=login");
-        assert_eq!(feed("/analytics?metric=hits"), "/analytics");
+        assert_eq!(feed("/analytics?metric=hits&explain=1"), "/analytics");
         assert_eq!(
             feed("/analytics?metric=hits&split=nodes"),
             "/analytics?metric=hits&split=nodes"

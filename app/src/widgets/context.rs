@@ -153,6 +153,15 @@ impl AppContext {
         format::clock_seen_at(now + offset, at + offset, detail)
     }
 
+    /// The time between two Unix times.
+    pub fn period(self, from: i64, until: i64) -> String {
+        let (first, last) = match until - from {
+            ..3600 => (Detail::DayAndSecond, Detail::Second),
+            _ => (Detail::to_show(from), Detail::to_show(until)),
+        };
+        format!("{} – {}", self.time(from, first), self.time(until, last))
+    }
+
     /// The reverse of [`Self::time`], for what was typed in the input `field`.
     pub fn unix_time(self, field: &str, typed: &str) -> Result<i64, Problem> {
         let local = format!("{typed}:00Z").parse::<DateTime<Utc>>().ok().map(|at| at.timestamp());

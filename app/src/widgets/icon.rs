@@ -31,6 +31,7 @@ impl Icon {
         Self("M10 2.5l7.5 4L10 10.5l-7.5-4zM2.5 10l7.5 4 7.5-4M2.5 13.5l7.5 4 7.5-4");
     pub const USER: Self =
         Self("M10 3a3.3 3.3 0 1 0 0 6.6A3.3 3.3 0 0 0 10 3M3.5 17c.6-6 12.4-6 13 0");
+    pub const GAUGE: Self = Self("M4.3 15.5a7.5 7.5 0 1 1 11.4 0zM10 11.5l3.2-4");
     pub const BELL: Self = Self("M3.5 14.5h13L15 12V8A5 5 0 0 0 5 8v4zM8.3 17.2h3.4");
     pub const SEARCH: Self = Self("M9 3.5a5.5 5.5 0 1 0 0 11 5.5 5.5 0 0 0 0-11M13 13l4 4");
     pub const MENU: Self = Self("M3.5 5h13M3.5 10h13M3.5 15h13");

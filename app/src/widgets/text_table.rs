@@ -3,6 +3,7 @@
 //! They all share one [`Table`] type, which keeps the bundle small.
 
 use super::layout::{Tone, badge, gauge};
+use super::sentence::sentence;
 use super::table::{Column, Table};
 use crate::live::{Live, Loaded};
 use crate::prelude::*;
@@ -25,6 +26,13 @@ pub enum Cell {
     },
     /// A figure, over a bar for its share.
     Gauge(String, f64),
+    /// A cell over an explanation's sentence about the Unix time `at`, and a link to the rest of it.
+    Explained {
+        cell: Box<Cell>,
+        words: String,
+        at: i64,
+        href: Option<String>,
+    },
 }
 
 impl From<String> for Cell {
@@ -53,6 +61,10 @@ impl Cell {
             }
             Self::State { tone, label, note } => above(badge(tone, label), note),
             Self::Gauge(figure, share) => gauge(move || (figure.clone(), Some(share))),
+            Self::Explained { cell, words, at, href } => {
+                let link = href.map(|href| any_view! { <a href=href>"See the explanation"</a> });
+                any_view! { {cell.view()} <p class="why">{sentence(words + " ", at)} {link}</p> }
+            }
         }
     }
 }
@@ -121,6 +133,11 @@ impl TextTable {
         let buttons = move |row: &TextRow| row.id.parse().map(&buttons).unwrap_or_default();
         self.0.columns.push(Column::actions(needs, move |row| buttons(&row.get_untracked())));
         self
+    }
+
+    /// With pages, and a filter on the rows' ids. `empty` stands in for it while it has no rows.
+    pub fn browsable(self, empty: AnyView) -> AnyView {
+        self.0.browsable(|row| row.id.clone(), empty)
     }
 
     pub fn plain(self) -> AnyView {

@@ -1,4 +1,4 @@
-//! The downloads of events, of charts and of the diagnostic report.
+//! The downloads of events, of charts, of usage and of the diagnostic report.
 
 use axum::{
     extract::Query,
@@ -32,6 +32,15 @@ pub async fn charts(visit: Visit, Query(charted): Query<FeedQuery>) -> Response 
     let route = router::resolve(&charted.place);
     let export = async |caller: Caller| memdeck_app::export_charts(&caller, &route).await;
     download(&visit, &route, CSV, export).await
+}
+
+/// Gives what the tenants that the user sees have used in the query's `month`.
+pub async fn usage(visit: Visit, uri: Uri) -> Response {
+    let route = router::resolve(&format!("/capacity?{}", uri.query().unwrap_or_default()));
+    let export = async |Caller { control, actor, .. }: Caller| {
+        control.capacity.export_usage(&actor, route.get("month")).await
+    };
+    download(&visit, &routes::TENANTS, CSV, export).await
 }
 
 pub async fn diagnostics(visit: Visit) -> Response {

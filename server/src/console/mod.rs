@@ -47,6 +47,7 @@ pub fn router(
         .route("/logout", post(entry::log_out))
         .route("/events.csv", get(export::events))
         .route("/charts.csv", get(export::charts))
+        .route("/usage.csv", get(export::usage))
         .route("/diagnostics.json", get(export::diagnostics))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))

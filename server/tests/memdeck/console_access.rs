@@ -121,6 +121,10 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "preview-import" | "import-nodes" => {
             (Operators, json!({"cluster": "default", "list": {}}), "invalid")
         }
+        "set-direct-sampling" => (Operators, json!({"id": 1, "enabled": false}), "ok"),
+        "set-quotas" => {
+            (Operators, json!({"cluster": "default", "changes": {"items": []}}), "invalid")
+        }
         "start-capture" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
         "silence-alert" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
         "lift-silence" => (Operators, json!({"id": 999}), "not-found"),
@@ -130,6 +134,8 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
             (Operators, json!({"change": {}}), "invalid")
         }
 
+        "explain" => (OwnViewers, json!({"place": "/buckets/shop"}), "ok"),
+        "set-family-patterns" => (Owners, json!({"name": "shop", "patterns": ["a:*"]}), "ok"),
         "look-up-key" => (OwnViewers, json!({"space": space, "key": "none"}), "ok"),
         "read-value" | "delete-item" => (Owners, json!({"space": space, "key": ""}), "invalid"),
         "write-item" => {
@@ -178,6 +184,17 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
         let expected = refusal(Open::Operators, caller);
         assert_eq!(got.as_deref(), expected, "an unmanaged key as {caller}");
 
+        for (place, open) in [
+            ("/", Open::Viewers),
+            ("/nodes/1", Open::Viewers),
+            ("/analytics?bucket=shop", Open::OwnViewers),
+            ("/tenants/acme", Open::OwnViewers),
+            ("/applications/web", Open::AllUsers),
+        ] {
+            let got = browser.call("explain", &json!({"place": place})).await.err();
+            assert_eq!(got.as_deref(), refusal(open, caller), "explaining {place} as {caller}");
+        }
+
         for (text, open) in [
             ("shop", Open::OwnViewers),
             ("acme", Open::OwnViewers),
@@ -196,7 +213,7 @@ fn of_page(pattern: &str) -> (String, Open) {
     let (subject, open) = match pattern {
         "/users" | "/tokens" => ("", Open::Admins),
         "/" | "/analytics" | "/nodes" | "/hosts" | "/operations" | "/gateways" | "/system"
-        | "/alerts" => ("", Open::Viewers),
+        | "/alerts" | "/capacity" => ("", Open::Viewers),
         "/nodes/*" | "/hosts/*" | "/operations/*" => ("1", Open::Viewers),
         "/clusters/*" => ("default", Open::Viewers),
         "/buckets/*" => ("shop", Open::OwnViewers),
@@ -217,7 +234,13 @@ fn routes() -> Vec<(String, Open)> {
         ("/analytics?node=1", Open::Viewers),
         ("/analytics?split=nodes&compare=week", Open::Viewers),
         ("/buckets/shop?operation=1", Open::OwnViewers),
+        ("/buckets/shop?view=misses", Open::OwnViewers),
         ("/buckets/shop?view=top", Open::OwnViewers),
+        ("/buckets/shop?view=top&until=1000000", Open::OwnViewers),
+        ("/buckets/shop?view=sizing&until=1000000", Open::OwnViewers),
+        ("/capacity?view=sharing", Open::Viewers),
+        ("/capacity?view=usage", Open::Viewers),
+        ("/nodes/1?view=direct", Open::Operators),
         ("/buckets/shop?view=sizing", Open::OwnViewers),
         ("/buckets/shop?view=contents", Open::OwnViewers),
         ("/buckets/shop?view=keys", Open::OwnViewers),
@@ -286,6 +309,9 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             let expected = status(refusal(open, caller));
             assert_eq!(export.status(), expected, "the charts of {path} as {caller}");
         }
+        let usage = browser.get("/usage.csv").await;
+        assert_eq!(usage.status(), status(refusal(Open::AllUsers, caller)), "usage as {caller}");
+        keeps_secrets("/usage.csv", &usage.text().await.unwrap());
         let report = browser.get("/diagnostics.json").await;
         let expected = status(refusal(Open::Admins, caller));
         assert_eq!(report.status(), expected, "the report as {caller}");

@@ -24,6 +24,24 @@ fn ending(alert: &Alert, lasted: u64) -> Cell {
     }
 }
 
+/// The chart of its subject's hit ratio, with the explanation of the same stretch as its own.
+fn explanation_route(alert: &Alert) -> Option<Route> {
+    let page: Route = match alert.subject_kind {
+        _ if alert.subject_gone => return None,
+        SubjectKind::Bucket => routes::bucket(alert.subject.clone()).with("view", "misses"),
+        SubjectKind::Node => routes::node(NodeId(alert.subject.parse().ok()?)),
+        _ => routes::ANALYTICS.within(&alert.subject),
+    };
+    let page: Route = page.with("metric", Metric::HitRatio.key()).with("explain", "1");
+    page.between(alert.explained_from?.timestamp(), alert.explained_to?.timestamp()).ok()
+}
+
+fn with_explanation(alert: &Alert, cell: Cell) -> Cell {
+    let Some(words) = alert.explanation.clone() else { return cell };
+    let href = explanation_route(alert).map(|route| route.href());
+    Cell::Explained { cell: Box::new(cell), words, at: alert.fired_at.timestamp(), href }
+}
+
 fn row(alert: &Alert, now: i64) -> TextRow {
     let acknowledged = alert.acknowledged_by.as_ref().map(|name| format!("Acknowledged by {name}"));
     let silenced = silence_left(alert, now).map(format::duration);
@@ -44,7 +62,7 @@ fn row(alert: &Alert, now: i64) -> TextRow {
     let href =
         labels::subject_href(alert.subject_kind, &alert.subject).filter(|_| !alert.subject_gone);
     TextRow::new(alert.id)
-        .cell(Cell::named(&alert.message, href, notes.join(" · ")))
+        .cell(with_explanation(alert, Cell::named(&alert.message, href, notes.join(" · "))))
         .cell(labels::severity_cell(alert.severity))
         .cell(format::ago(alert.fired_at.timestamp(), now))
         .cell(last)

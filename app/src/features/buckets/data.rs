@@ -9,6 +9,7 @@ use crate::features::{alerts, events};
 use crate::features::{
     keys::{KeysData, TopKeysData},
     memory,
+    misses::MissesData,
     prelude::*,
 };
 
@@ -24,11 +25,11 @@ pub fn items(bucket: &Bucket) -> Option<f64> {
     (!bucket.is_on_old_servers()).then_some(bucket.usage.items as f64)
 }
 
-/// How much of its quota is in use.
+/// How much is in use of its quota and what it has borrowed.
 pub fn fill(bucket: &Bucket) -> (String, Option<f64>) {
     match bucket.is_on_old_servers() {
         true => ("On old servers".to_owned(), None),
-        false => memory::fill(bucket.usage, bucket.quota_mb),
+        false => memory::fill(bucket.usage, bucket.quota_mb + bucket.loan.borrowed_mb),
     }
 }
 
@@ -165,6 +166,7 @@ pub struct BucketTab {
     pub charts: ChartData,
     pub events: Vec<AuditEvent>,
     pub snippet: ShownSnippet,
+    pub misses: MissesData,
     pub top_keys: TopKeysData,
     pub sizing: Option<Sizing>,
     pub contents: Option<BucketContents>,
@@ -207,12 +209,20 @@ impl PageData for BucketData {
         loader.cluster = bucket.cluster.clone();
         let mut tab = BucketTab::default();
         match route.view() {
+            "misses" => {
+                tab.misses = MissesData::load(loader, name).await?;
+                let own: &[Bucket] = std::slice::from_ref(&bucket);
+                tab.charts = ChartData::load(loader, Some(own), &[Metric::HitRatio]).await?;
+            }
             "top" => {
                 let nodes = if loader.may(View) { loader.nodes().await? } else { Vec::new() };
                 tab.top_keys =
                     TopKeysData::load(loader, Subject::Bucket(name.clone()), &nodes).await?;
             }
-            "sizing" => tab.sizing = Some(control.insight.bucket_sizing(actor, name, None).await?),
+            "sizing" => {
+                let at = charts::window(route, None).until;
+                tab.sizing = Some(control.insight.bucket_sizing(actor, name, at).await?);
+            }
             "contents" | "keys" if bucket.is_on_old_servers() => {}
             "contents" => tab.contents = Some(control.keys.bucket_contents(actor, name).await?),
             "names" => {
@@ -240,5 +250,6 @@ impl PageData for BucketData {
 
     fn complete_from(&mut self, earlier: &Self) {
         self.tab.charts.complete_from(&earlier.tab.charts);
+        self.tab.misses.complete_from(&earlier.tab.misses);
     }
 }

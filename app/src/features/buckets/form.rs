@@ -13,7 +13,10 @@ fn quota_hint(own_mb: u64, data: &Loaded<BucketForm>) -> String {
     match (&data.cluster, tenant) {
         (Some(it), _) => {
             let fits = it.fitting_mb.map(|mb| (mb + own_mb).saturating_sub(it.allocated_mb));
-            let fits = fits.map(|mb| format!("About {mb} MB fit without evictions. "));
+            let fits = fits.map(|mb| match it.share_memory {
+                true => format!("Memory sharing lends out what it leaves unused. Even with every quota filled, about {mb} MB fit. "),
+                false => format!("About {mb} MB fit without evictions. "),
+            });
             let outside = it.outside_mb.filter(|mb| *mb > 0);
             let outside = outside.map(|mb| format!("Unmanaged keys take {mb} MB. "));
             let allowed = match it.overcommit {

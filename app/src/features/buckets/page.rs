@@ -5,7 +5,7 @@ use super::{
     adoption, cached, connect::connect, contents::contents, dialogs, form, limits, moves,
     sizing::sizing,
 };
-use crate::features::{alerts, events, keys, prelude::*};
+use crate::features::{alerts, events, keys, memory, misses, prelude::*};
 
 pub fn page(live: Live<BucketData>) -> AnyView {
     let bucket = live.part(|data| data.bucket.clone());
@@ -32,6 +32,7 @@ pub fn page(live: Live<BucketData>) -> AnyView {
     ];
     let views = vec![
         ("", "Summary"),
+        ("misses", "Misses"),
         ("top", "Top keys"),
         ("sizing", "Sizing"),
         ("contents", "Contents"),
@@ -48,6 +49,9 @@ pub fn page(live: Live<BucketData>) -> AnyView {
         }
     };
     let content = move |view: &str| match view {
+        "misses" => {
+            misses::view(tab.map(|tab| &tab.misses), tab.map(|tab| &tab.charts), name.clone())
+        }
         "top" => keys::top::view(tab.map(|tab| &tab.top_keys)),
         "sizing" => sizing(tab, bucket),
         "contents" => on_own_nodes(contents(tab)),
@@ -107,6 +111,7 @@ fn usage_facts(bucket: Memo<Bucket>) -> AnyView {
         };
     facts(vec![
         ("In use", gauge(move || bucket.with(fill))),
+        ("Loan", text(move || memory::loan(bucket.read().loan))),
         ("Items", text(move || bucket.with(items))),
         ("Evicted for its quota", text(move || format::count(bucket.read().usage.evictions))),
         ("Evicted by full nodes", text(move || format::count(bucket.read().usage.node_evictions))),

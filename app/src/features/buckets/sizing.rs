@@ -11,9 +11,13 @@ const STEPS: [(f64, &str); 5] =
     [(0.25, "A quarter"), (0.5, "Half"), (1.0, "Today"), (2.0, "Double"), (4.0, "Four times")];
 
 /// The points at each step and at the quota that a finding has `proposed`, smallest first.
-fn offers(sizing: &Sizing, proposed: Option<u64>) -> Vec<(&'static str, SizingPoint)> {
+fn offers(
+    sizing: &Sizing,
+    proposed: Option<u64>,
+    is_past: bool,
+) -> Vec<(&'static str, SizingPoint)> {
     let mut offers: Vec<(&str, SizingPoint)> = Vec::new();
-    offers.extend(sizing.today().map(|point| ("Today", point)));
+    offers.extend(sizing.today().map(|point| (if is_past { "Then" } else { "Today" }, point)));
     offers.extend(proposed.and_then(|quota| sizing.at(quota)).map(|point| ("Proposed", point)));
     for (factor, label) in STEPS {
         let quota_mb = (sizing.quota_mb as f64 * factor).ceil() as u64;
@@ -60,9 +64,14 @@ fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
 pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
     let app = AppContext::current();
     let sizing = live.part(|data| data.sizing.clone());
+    let is_past = live.part(|data| data.route.time("until").is_some_and(|until| until <= data.now));
     let offered = memo(move || {
         let proposed = app.param("quota").parse().ok();
-        sizing.read().as_ref().map(|sizing| offers(sizing, proposed)).unwrap_or_default()
+        sizing
+            .read()
+            .as_ref()
+            .map(|sizing| offers(sizing, proposed, is_past.get()))
+            .unwrap_or_default()
     });
     let none = memo(move || offered.read().is_empty());
     let offer = move |(label, first): (&'static str, SizingPoint)| {
@@ -80,12 +89,12 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
         let apply = move || dialogs::apply_quota(bucket.get(), quota_mb);
         let name = format!("{label}: {}", format::megabytes(quota_mb));
         any_view! {
-            <li class:today=label == "Today" aria-label=name.clone()>
+            <li class:today=matches!(label, "Today" | "Then") aria-label=name.clone()>
                 <span class="muted">{name.clone()}</span>
                 <b>{dynamic(move || format::percent(point.get().hit_ratio))}</b>
                 <small>{dynamic(change)}</small>
                 {dynamic(move || match fits.get() {
-                    _ if label == "Today" => ().into_any(),
+                    _ if label == "Today" || is_past.get() => ().into_any(),
                     true => Button::new("Apply").runs(ManageBuckets, apply).into_any(),
                     false => any_view! { <small>"No room in the cluster"</small> },
                 })}
@@ -93,11 +102,18 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
         }
     };
     let summary = move || sizing.read().as_ref().map(|sizing| sizing.summary.clone());
-    let basis = live.part(|data| {
+    let basis = live.part(move |data| {
         let sizing = data.sizing.as_ref()?;
-        let span = format::duration((data.now - sizing.since?.timestamp()).unsigned_abs());
+        let at: i64 = sizing.at.map_or(data.now, |at| at.timestamp());
+        let span = format::duration((at - sizing.since?.timestamp()).unsigned_abs());
         let (gets, share) = (format::count(sizing.gets), format::percent(sizing.sampled_share?));
-        Some(format!("Predicted from {gets} gets in {span}, by following {share} of the keys."))
+        let end: String = match sizing.stored {
+            true => format!(" up to {}", app.time(at, Detail::DayAndMinute)),
+            false => String::new(),
+        };
+        Some(format!(
+            "Predicted from {gets} gets in {span}{end}, by following {share} of the keys."
+        ))
     });
     let body = any_view! {
         <div hidden=move || !none.get()>
@@ -118,5 +134,5 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
             {footnote(dynamic(move || basis.get()))}
         </div>
     };
-    card("Hit ratio against quota", Vec::new(), body)
+    card("Hit ratio against quota", vec![charts::back_to_now()], body)
 }

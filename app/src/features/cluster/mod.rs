@@ -1,6 +1,6 @@
 //! A cluster's page: its map, what it can survive, its memory, and the ways in for direct clients.
 
-mod actions;
+pub mod actions;
 mod data;
 
 mod map;

@@ -56,17 +56,43 @@ fn list(findings: Memo<Vec<Finding>>) -> AnyView {
     any_view! { <ul class="sentences">{each_live(findings, id, entry)}</ul> }
 }
 
-/// The list scrolls within its card, so that nothing moves when a finding comes or goes. `advice`
-/// stands in for it while it is empty.
+/// `advice` stands in for the list while it is empty.
 pub fn in_card(live: Live<Vec<Finding>>, advice: &str) -> AnyView {
-    let findings = live.part(|all| all.to_vec());
+    let calm = empty_state(Icon::CHECK, "Nothing stands out", advice, None);
+    scrolling(live.part(|all| all.to_vec()), ().into_any(), calm)
+}
+
+/// Those of now, or of the end of the page's period.
+pub fn of_cluster(live: Live<Findings>, advice: &str) -> AnyView {
+    let app = AppContext::current();
+    let time = live.text(move |all| {
+        let at = all.at.filter(|_| all.route.time("until").is_some());
+        at.map(|at| format!("As of {}", app.time(at.timestamp(), Detail::DayAndMinute)))
+            .unwrap_or_default()
+    });
+    let is_known = live.part(|all| all.at.is_some());
+    let calm = empty_state(Icon::CHECK, "Nothing stands out", advice, None);
+    let unknown = empty_state(
+        Icon::INFO,
+        "Unknown",
+        "No look for findings is on record for this time.",
+        None,
+    );
+    let nothing =
+        vec![hidden_if(move || !is_known.get(), calm), hidden_if(move || is_known.get(), unknown)];
+    scrolling(
+        live.part(|all| all.items.clone()),
+        any_view! { <small>{time}</small> },
+        nothing.into_any(),
+    )
+}
+
+/// The list scrolls within its card, so that nothing moves when a finding comes or goes.
+fn scrolling(findings: Memo<Vec<Finding>>, time: AnyView, nothing: AnyView) -> AnyView {
     let count = memo(move || findings.read().len());
     let body = any_view! {
-        <div class="findings">
-            {list(findings)}
-            <div hidden=move || count.get() != 0>{empty_state(Icon::CHECK, "Nothing stands out", advice, None)}</div>
-        </div>
+        <div class="findings">{list(findings)} {hidden_if(move || count.get() != 0, nothing)}</div>
     };
     let count = view! { <small hidden=move || count.get() == 0>{dynamic(move || format::plural(count.get(), "finding"))}</small> };
-    card("Findings", vec![count.into_any()], body)
+    card("Findings", vec![time, count.into_any()], body)
 }

@@ -58,12 +58,13 @@ impl TopKeysData {
         const TOP_KEYS: usize = 15;
         let Loader { control, actor, route, .. } = *loader;
         let query = TopKeysQuery { by: Some(route.key_order()), limit: Some(TOP_KEYS) };
+        let at = charts::window(route, None).until;
         let top = match &subject {
-            Subject::Node(id) => control.insight.node_top_keys(actor, *id, query, None).await?,
+            Subject::Node(id) => control.insight.node_top_keys(actor, *id, query, at).await?,
             Subject::Bucket(name) => {
-                control.insight.bucket_top_keys(actor, name, query, None).await?
+                control.insight.bucket_top_keys(actor, name, query, at).await?
             }
-            _ => control.insight.cluster_top_keys(actor, &loader.cluster, query, None).await?,
+            _ => control.insight.cluster_top_keys(actor, &loader.cluster, query, at).await?,
         };
         let named = nodes.iter().filter(|node| top.items.iter().any(|key| key.node == node.id));
         let node_names = named.map(|node| (node.id, node.name.clone())).collect();

@@ -29,7 +29,15 @@ fn row(data: &Loaded<TopKeysData>, key: &TopKey) -> TextRow {
 pub fn view(live: Live<TopKeysData>) -> AnyView {
     let rows = |data: &Loaded<TopKeysData>| data.top.items.iter().map(|it| row(data, it)).collect();
     let table = TextTable::new(live, "top keys", &COLUMNS, rows).or_say("None to show.");
-    let method = live.part(|data| match data.top.to {
+    let app = AppContext::current();
+    let method = live.part(move |data| match data.top.from.zip(data.top.to) {
+        Some((from, to)) if data.route.time("until").is_some() => format!(
+            "Through all gateways in {}, estimated from a sample.",
+            app.period(from.timestamp(), to.timestamp())
+        ),
+        None if data.route.time("until").is_some() => {
+            "No list is stored of the end of that period.".to_owned()
+        }
         Some(_) => format!(
             "Through all gateways in the last {TOP_KEYS_SECONDS} seconds, estimated from a sample."
         ),
@@ -38,5 +46,5 @@ pub fn view(live: Live<TopKeysData>) -> AnyView {
     let (misses, size) = (KeyOrder::Misses.as_str(), KeyOrder::Size.as_str());
     let orders = [("", "Hottest"), (misses, "Most missed"), (size, "Largest")];
     let orders = param_segments("Order of the keys", "by", &orders);
-    card("Top keys", vec![orders], vec![table, footnote(method)].into_any())
+    card("Top keys", vec![charts::back_to_now(), orders], vec![table, footnote(method)].into_any())
 }

@@ -4,4 +4,4 @@ mod data;
 mod views;
 
 pub use data::MemoryData;
-pub use views::{columns, figures, fill, overfull, split, warnings};
+pub use views::{columns, figures, fill, loan, overfull, split, warnings};

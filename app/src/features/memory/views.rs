@@ -1,6 +1,6 @@
 //! Columns, warnings and the card that say how memory is used.
 
-use memdeck_model::MB;
+use memdeck_model::{MB, sharing::Loan};
 
 use super::data::{MemoryData, SweptNode};
 use crate::features::{keys, prelude::*};
@@ -18,6 +18,14 @@ const PARTS: [SplitPart; 3] = [
 pub fn fill(usage: Usage, quota_mb: u64) -> (String, Option<f64>) {
     let label = format!("{} of {}", format::bytes(usage.bytes), format::megabytes(quota_mb));
     (label, Some(usage.bytes as f64 / (quota_mb as f64 * MB as f64)))
+}
+
+pub fn loan(loan: Loan) -> String {
+    match loan {
+        Loan { borrowed_mb: 0, lent_mb: 0 } => "None".to_owned(),
+        Loan { borrowed_mb: 0, lent_mb } => format!("Lent {}", format::megabytes(lent_mb)),
+        Loan { borrowed_mb, .. } => format!("Borrowed {}", format::megabytes(borrowed_mb)),
+    }
 }
 
 /// Items, evictions and memory. `read` gives a row's usage and the quotas that it counts against.

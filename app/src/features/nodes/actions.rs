@@ -21,6 +21,11 @@ actions! {
         control.keys.start_capture(&actor, id, seconds).await.map(drop)
     }
 
+    "set-direct-sampling" fn set_direct_sampling(id: NodeId, enabled: bool) -> () {
+        let change = memdeck_model::direct_sampling::DirectSamplingChange { enabled };
+        control.direct_sampling.change(&actor, id, change).await.map(drop)
+    }
+
     "stop-capture" fn stop_capture(id: NodeId) -> () {
         control.keys.stop_capture(&actor, id).await
     }

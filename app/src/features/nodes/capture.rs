@@ -16,16 +16,17 @@ fn captured(id: NodeId, data: &Loaded<NodeData>) -> Vec<TextRow> {
         KeyOrder::Misses => &capture.most_missed,
         KeyOrder::Size => &capture.largest,
     });
-    let row = |key: &CapturedKey| {
-        TextRow::new(&key.key)
-            .cell(Cell::named(&key.key, Some(keys::href(routes::node(id), &key.key)), ""))
-            .cell(format::rate(key.ops_per_second))
-            .cell(or_unknown(key.hit_ratio, format::percent))
-            .cell(format::rate(key.misses_per_second))
-            .cell(format!("{}/s", format::size(key.bytes_per_second)))
-            .cell(format::bytes(key.value_bytes))
-    };
-    keys.map(row).collect()
+    keys.map(|key| key_row(id, key)).collect()
+}
+
+pub fn key_row(id: NodeId, key: &CapturedKey) -> TextRow {
+    TextRow::new(&key.key)
+        .cell(Cell::named(&key.key, Some(keys::href(routes::node(id), &key.key)), ""))
+        .cell(format::rate(key.ops_per_second))
+        .cell(or_unknown(key.hit_ratio, format::percent))
+        .cell(format::rate(key.misses_per_second))
+        .cell(format!("{}/s", format::size(key.bytes_per_second)))
+        .cell(format::bytes(key.value_bytes))
 }
 
 fn evicted(data: &Loaded<NodeData>) -> Vec<TextRow> {

@@ -1,6 +1,6 @@
 //! What the list of nodes shows, at a cost that a large cluster can bear, and what a node's page shows.
 
-use memdeck_model::slabs::SlabClass;
+use memdeck_model::{direct_sampling::DirectSampling, slabs::SlabClass};
 
 #[cfg(feature = "ssr")]
 use crate::features::{alerts, events};
@@ -87,6 +87,7 @@ pub struct NodeData {
     pub settings: Vec<NodeSetting>,
     pub top_keys: TopKeysData,
     pub capture: Option<Capture>,
+    pub sampling: Option<DirectSampling>,
     pub slabs: Vec<SlabClass>,
     /// Why the node gave none.
     pub slabs_problem: Option<String>,
@@ -120,6 +121,7 @@ impl PageData for NodeData {
                     data.capture = control.keys.capture(actor, id).await?;
                 }
             }
+            "direct" => data.sampling = Some(control.direct_sampling.of_node(actor, id).await?),
             "slabs" => match control.nodes.memory(actor, id).await {
                 Ok(memory) => data.slabs = memory.classes,
                 // A node that is down is no outage of the control server.

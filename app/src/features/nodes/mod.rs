@@ -3,6 +3,7 @@
 mod actions;
 mod capture;
 mod data;
+mod direct;
 mod failover;
 mod list;
 mod page;

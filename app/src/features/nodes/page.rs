@@ -57,12 +57,14 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     ];
     let (id, operator) = (first.id, AppContext::current().may(Manage));
     let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
+    views.extend(operator.then_some(("direct", "Direct clients")));
     views.extend(operator.then_some(("keys", "Unmanaged keys")));
     let content = move |view: &str| match view {
         "top" => {
             any_view! { {keys::top::view(live.map(|data| &data.top_keys))} {operator.then(|| capture(live, id))} }
         }
         "slabs" => slabs(live),
+        "direct" => super::direct::view(live, id),
         "keys" => keys::browser(live.map(|data| &data.keys), KeySpace::Guests(id)),
         _ => summary_view(live, node),
     };

@@ -46,7 +46,7 @@ pub struct OverviewData {
     /// The running ones.
     pub operations: Vec<Operation>,
     pub troubles: Vec<SystemTrouble>,
-    pub findings: Vec<Finding>,
+    pub findings: Findings,
     pub gateways: Vec<Gateway>,
     pub buckets: Vec<Bucket>,
     pub bucket_form: BucketForm,
@@ -84,6 +84,7 @@ impl PageData for OverviewData {
         let has_all_copies =
             if is_deferred { None } else { Some(loader.resilience().await?.healthy) };
         let filter = EventFilter { cluster: Some(cluster.clone()), ..EventFilter::default() };
+        let until = charts::window(loader.route, None).until;
         Ok(Self {
             totals,
             memory,
@@ -93,7 +94,7 @@ impl PageData for OverviewData {
             charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,
             operations: loader.running_operations().await?,
             troubles: control.system.troubles(actor)?,
-            findings: control.insight.findings(actor, &cluster, None).await?.items,
+            findings: control.insight.findings(actor, &cluster, until).await?,
             gateways: control.gateways.list(actor).await?,
             buckets: control.buckets.busiest(actor, &cluster, BUSIEST_BUCKETS).await?,
             bucket_form: BucketForm::load(loader, None).await?,

@@ -38,7 +38,7 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
             </div>
             <div class="columns">
                 {card("Traffic", all("Analytics", routes::ANALYTICS), charts::traffic(history))}
-                {findings::in_card(live.map(|data| &data.findings), "Hot keys, early evictions and buckets of the wrong size show up here.")}
+                {findings::of_cluster(live.map(|data| &data.findings), "Hot keys, early evictions and buckets of the wrong size show up here.")}
                 <div class="stack">
                     {card("Nodes", all("All nodes", routes::NODES), nodes::summary(live.map(|data| &data.list), live.part(|data| data.totals.nodes)))}
                     {card("Busiest buckets", all("All buckets", routes::BUCKETS), buckets::busiest(live.map(|data| &data.buckets)))}

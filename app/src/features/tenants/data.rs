@@ -1,6 +1,6 @@
 //! What the list of tenants and the page of one show.
 
-use crate::features::{buckets::BucketList, prelude::*};
+use crate::features::{buckets::BucketList, capacity::usage::UsageData, prelude::*};
 
 #[derive(Serialize, Deserialize)]
 pub struct TenantsData {
@@ -19,6 +19,7 @@ pub struct TenantData {
     pub tenant: Tenant,
     pub buckets: BucketList,
     pub charts: ChartData,
+    pub usage: UsageData,
 }
 
 impl PageData for TenantData {
@@ -29,10 +30,12 @@ impl PageData for TenantData {
         let tenant = control.tenants.get(actor, &route.subject).await?;
         let buckets = BucketList::load(loader).await?;
         let charts = ChartData::explorer(loader, Some(&buckets.buckets)).await?;
-        Ok(Self { tenant, buckets, charts })
+        let usage = UsageData::load(loader, Some(&tenant.name)).await?;
+        Ok(Self { tenant, buckets, charts, usage })
     }
 
     fn complete_from(&mut self, earlier: &Self) {
         self.charts.complete_from(&earlier.charts);
+        self.usage.complete_from(&earlier.usage);
     }
 }

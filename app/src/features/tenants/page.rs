@@ -2,7 +2,7 @@
 
 use super::actions;
 use super::data::{TenantData, TenantsData};
-use crate::features::{buckets, memory, prelude::*};
+use crate::features::{buckets, capacity, memory, prelude::*};
 
 pub fn list(live: Live<TenantsData>) -> AnyView {
     let allocated = |tenant: Memo<Tenant>| {
@@ -69,6 +69,7 @@ pub fn page(live: Live<TenantData>) -> AnyView {
         {page_header(tenant.get_untracked().name.into_any(), summary, actions)}
         {charts::explorer(live.map(|data| &data.charts))}
         {card("Buckets", Vec::new(), buckets::served(live.map(|data| &data.buckets)))}
+        {capacity::usage::view(live.map(|data| &data.usage), false)}
     }
 }
 
