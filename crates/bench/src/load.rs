@@ -29,13 +29,13 @@ pub const REPLY_LIMIT: Duration = Duration::from_secs(20);
 /// What each connection sends, again and again, waiting for the replies in between.
 pub struct Load {
     pub name: &'static str,
-    keys: usize,
-    value_bytes: usize,
+    pub keys: usize,
+    pub value_bytes: usize,
     keys_per_get: usize,
     /// Requests sent together.
     pipeline: usize,
     /// The share of requests that are sets.
-    sets: f64,
+    pub sets: f64,
 }
 
 pub const ONE_KEY: Load = Load {
@@ -134,7 +134,7 @@ impl Load {
     }
 
     /// A key's value never changes, and is unlike any other key's.
-    fn item(&self, number: usize) -> (String, String) {
+    pub fn item(&self, number: usize) -> (String, String) {
         let key = format!("bench:{:05}:item:{number:08}", self.value_bytes);
         let mut value = key.repeat(self.value_bytes.div_ceil(key.len()));
         value.truncate(self.value_bytes);

@@ -13,6 +13,8 @@ mod rebalance;
 mod report;
 mod restart;
 mod rig;
+mod sampling;
+mod sharing;
 mod shop;
 mod sizing;
 mod soak;
@@ -81,6 +83,8 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             Benchmark::Restart => restart::measure(&binary, options, &mut report).await?,
             Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
             Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
+            Benchmark::Sharing => sharing::measure(&binary, &mut report).await?,
+            Benchmark::Sampling => sampling::measure(&rig, options, &mut report).await?,
             Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
             Benchmark::Shop => shop::judge(&shop::measure(&binary, options).await?, &mut report),
             Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,

@@ -28,6 +28,10 @@ pub enum Benchmark {
     Sweep,
     /// Predicted hit ratios beside those that the quotas really give
     Sizing,
+    /// Four unlike applications, with equal quotas and with memory sharing
+    Sharing,
+    /// What sampling costs of a loaded gateway's CPU
+    Sampling,
     /// Creating, listing and serving with 10,000 buckets
     Buckets,
     /// The example shop, with each way to cache

@@ -15,6 +15,7 @@ use crate::{
     print::{columns, optional, time},
     restarts::{RestartFlags, RollingFlags},
     session::{ApiSession, NoArguments, part},
+    sharing,
 };
 
 #[derive(Subcommand)]
@@ -34,6 +35,13 @@ pub enum ClusterVerb {
         rolling: RollingFlags,
         #[command(flatten)]
         restart: RestartFlags,
+    },
+    /// Show who has borrowed and lent memory, or else which quotas would miss less
+    Memory {
+        name: String,
+        /// Set the proposed quotas
+        #[arg(long)]
+        apply: bool,
     },
     /// Delete an empty cluster
     Remove { name: String },
@@ -103,6 +111,7 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
         ClusterVerb::Restart { name, rolling, restart } => {
             restart.restart_cluster(session, &cluster_path(&name), rolling)
         }
+        ClusterVerb::Memory { name, apply } => sharing::run(session, &cluster_path(&name), apply),
         ClusterVerb::Remove { name } => {
             session.remove(&cluster_path(&name), &format!("Deleted the cluster {name}."))
         }

@@ -30,6 +30,7 @@ mod raw;
 mod restart_steps;
 mod restarts;
 mod session;
+mod sharing;
 mod stats;
 mod status;
 mod tenants;

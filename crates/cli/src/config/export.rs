@@ -44,6 +44,8 @@ pub(super) fn render(state: &LiveConfig) -> Result<(Fields, String)> {
         for (key, item) in section {
             let mut fields = without_blanks(kind.settings(item));
             if name == CLUSTERS.section {
+                // An older `apply` refuses a field that it does not know.
+                fields.retain(|field, value| field != "share_memory" || *value == true);
                 let own = state.nodes_of(key).filter(|node| !state.is_followed(node));
                 let nodes = own
                     .map(|node| Ok(Value::Object(without_blanks(NodeSpec::of(node)?.written()))));

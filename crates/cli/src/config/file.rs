@@ -49,6 +49,8 @@ pub(super) struct ClusterSpec {
     down_after_seconds: Option<i64>,
     #[serde(default)]
     overcommit: bool,
+    #[serde(default)]
+    share_memory: bool,
     discovery_port: Option<i64>,
     follows: Option<String>,
     #[serde(skip_serializing)]

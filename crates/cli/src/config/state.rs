@@ -37,7 +37,8 @@ const fn kind(
     SectionKind { section, noun, list, fields, set_later: "", fixed: "", known_by_id: false }
 }
 
-const CLUSTER_FIELDS: &str = "auto_failover discovery_port down_after_seconds follows overcommit";
+const CLUSTER_FIELDS: &str =
+    "auto_failover discovery_port down_after_seconds follows overcommit share_memory";
 const BUCKET_FIELDS: &str = "anonymous application cluster copies limits mode networks notifications \
                              port protected quota_mb tenant";
 
@@ -69,6 +70,8 @@ impl SectionKind {
     pub fn settings(&self, item: &Value) -> Fields {
         let value = |field: &str| match field {
             "disabled" => json!(item["state"] == "disabled"),
+            // An older control server does not tell.
+            "share_memory" => json!(item[field] == true),
             _ => item[field].clone(),
         };
         self.fields.split(' ').map(|field| (field.to_owned(), value(field))).collect()

@@ -336,6 +336,22 @@ mod tests {
     }
 
     #[test]
+    fn what_is_lent_of_a_quota_is_taken_back_rather_than_refuse_a_store() {
+        let new = ItemEffect { after: item(None), ..ItemEffect::default() };
+        let swept_at = DrawTime { now: Instant::now(), unix_time: NOW, in_contact: true };
+        let lender = || {
+            let headroom = with_quota(10 * MB);
+            headroom.update(&swept(0, 1), 10 * MB, Some(6 * MB), None);
+            assert_eq!(store(&headroom, 99, new, swept_at), 8);
+            headroom
+        };
+        let headroom = lender();
+        assert!(headroom.take_back_lent() && !headroom.take_back_lent());
+        assert_eq!(store(&headroom, 99, new, swept_at), 24);
+        assert_eq!(store(&lender(), 99, new, DrawTime { in_contact: false, ..swept_at }), 24);
+    }
+
+    #[test]
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
         let headroom = with_quota(100 * MB);
         let sweep = SweepUsage { gateways: 4, overshoot_percent: 10, ..swept(0, 1) };

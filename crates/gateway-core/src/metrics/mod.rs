@@ -17,7 +17,7 @@ pub use self::{
     key_log::{LoggedEvent, LoggedKey},
     registry::{BucketMetrics, CounterTotals, GatewayMetrics, NodeMetrics},
     sampler::{RequestSummary, TrafficSampler},
-    samples::SampleBatch,
+    samples::{SampleBatch, SampleQueue},
     sampling::adjust_sampling,
     top_keys::TopKeySketch,
 };

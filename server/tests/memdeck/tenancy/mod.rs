@@ -5,6 +5,7 @@ mod limits;
 mod people;
 mod quotas;
 mod roles;
+mod sharing;
 mod subjects;
 mod transfer;
 

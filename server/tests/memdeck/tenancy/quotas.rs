@@ -11,7 +11,7 @@ use crate::prelude::*;
 const MB: u64 = 1 << 20;
 
 /// Sets `count` keys with pipelined commands, and gives how many were refused for want of memory.
-fn pour(
+pub(super) fn pour(
     bucket: &Bucket,
     name: impl Fn(usize) -> String + Send,
     count: usize,
@@ -41,7 +41,7 @@ fn hits(bucket: &Bucket, prefix: &str, keys: std::ops::Range<usize>) -> usize {
 }
 
 /// Like [`hits`], but leaves the keys as idle as they were.
-fn present(bucket: &Bucket, prefix: &str, count: usize) -> usize {
+pub(super) fn present(bucket: &Bucket, prefix: &str, count: usize) -> usize {
     let mut client = bucket.client();
     (0..count).filter(|n| client.ask(&format!("me {prefix}{n}")).starts_with("ME ")).count()
 }

@@ -103,6 +103,19 @@ fn what_is_deleted_or_has_expired_takes_no_room() {
 }
 
 #[test]
+fn a_borrowers_curve_reaches_beyond_its_loan_and_estimates_the_quota_alone() {
+    let mut load = TestLoad::new(2000, 0);
+    load.shape.quota_mb = 2;
+    assert_eq!(load.run(5, 0.0).curve().last().unwrap().quota_mb, 8);
+    load.model.held_with_loan = Some(16 << 20);
+    load.run(30, 0.0);
+    let curve = load.model.miss_curve(load.now).unwrap();
+    assert_eq!(curve.points.last().unwrap().mb, 32);
+    assert!(curve.hit_ratio > 0.99 && curve.hit_ratio_at(32) > 0.99, "{curve:?}");
+    assert!((0.1..0.3).contains(&curve.hit_ratio_at(2)), "{curve:?}");
+}
+
+#[test]
 fn copies_take_room() {
     let at_half = |copies: u32| {
         let mut load = TestLoad::new(2000, 0);
