@@ -1,16 +1,19 @@
-//! `memdeck node capture`: the traffic that goes straight to a node, and its evictions.
+//! `memdeck node capture` and `node sampling`: the traffic that goes straight to a node, and its evictions.
 
 use std::{thread::sleep, time::Instant};
 
 use memdeck_model::{
+    direct_sampling::{DirectSample, DirectSampling, DirectSamplingChange},
     format::{self, or_unknown},
     keys::{Capture, CapturedKey},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     failure::{Exit, Result},
+    misses,
     operations::{ASK_EVERY, advance, with_bar},
+    periods::note_period,
     print,
     session::{ApiSession, typed},
 };
@@ -38,13 +41,7 @@ pub(crate) fn run(session: &ApiSession, node: &str, seconds: u32) -> Result {
         }
     })?;
     if !session.json {
-        let row = |found: &CapturedKey| {
-            let [ops, misses] = [found.ops_per_second, found.misses_per_second].map(format::rate);
-            let hit_ratio = or_unknown(found.hit_ratio, format::percent);
-            [found.key.clone(), ops, misses, hit_ratio, format::bytes(found.value_bytes)]
-        };
-        let headings = ["KEY", "OPS", "MISSES", "HIT RATIO", "VALUE"];
-        print::table(headings, capture.hottest.iter().map(row))?;
+        print_keys(&capture.hottest)?;
     }
     let [ops, evictions, lost] = [capture.ops, capture.evictions, capture.lost].map(format::count);
     if capture.lost > 0 {
@@ -52,4 +49,35 @@ pub(crate) fn run(session: &ApiSession, node: &str, seconds: u32) -> Result {
     }
     session.done(&answer, &format!("Ops: {ops}. Evictions: {evictions}."))?;
     capture.problem.map_or(Ok(()), |cause| Err(Exit::OperationFailed.because(cause)))
+}
+
+fn print_keys(keys: &[CapturedKey]) -> Result {
+    let row = |found: &CapturedKey| {
+        let [ops, misses] = [found.ops_per_second, found.misses_per_second].map(format::rate);
+        let hit_ratio = or_unknown(found.hit_ratio, format::percent);
+        [found.key.clone(), ops, misses, hit_ratio, format::bytes(found.value_bytes)]
+    };
+    print::table(["KEY", "OPS", "MISSES", "HIT RATIO", "VALUE"], keys.iter().map(row))
+}
+
+/// Prints the sampling of the node with the path `node`, after turning it on or off if asked to.
+pub(crate) fn sampling(session: &ApiSession, node: &str, enabled: Option<bool>) -> Result {
+    let path: String = format!("{node}/direct-sampling");
+    let answer: Value = match enabled {
+        Some(enabled) => session.patch(&path, DirectSamplingChange { enabled })?,
+        None => session.get(&path)?,
+    };
+    if session.json {
+        return print::json(&answer);
+    }
+    let DirectSampling { state, problem, sample, .. } = typed(&answer)?;
+    print::line(format!("State: {state}. {}", problem.unwrap_or_default()).trim_end())?;
+    let Some(DirectSample { from, to, hot_keys, families, cost, .. }) = sample else {
+        return Ok(());
+    };
+    note_period(from, to);
+    [cost.summary.as_str(), ""].into_iter().try_for_each(print::line)?;
+    print_keys(&hot_keys)?;
+    print::line("")?;
+    misses::print_families(families)
 }

@@ -9,6 +9,7 @@ use memdeck_model::{
 };
 
 use crate::{
+    capacity,
     failure::Result,
     in_cluster::cluster_path,
     input::{OrNone, patch},
@@ -24,6 +25,8 @@ pub enum ClusterVerb {
     List,
     /// Show a cluster, what it can survive, and whose its items are
     Show { name: String },
+    /// Show when it will be full, and what one node more or fewer would do
+    Capacity { name: String },
     /// Create a cluster
     Add { name: String },
     /// Change a cluster
@@ -92,6 +95,7 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
             }
             session.fields(&cluster)
         }
+        ClusterVerb::Capacity { name } => capacity::outlook(session, &cluster_path(&name)),
         ClusterVerb::Add { name } => {
             let answer = session.post("/clusters", NewCluster { name: name.clone() })?;
             session.done(&answer, &format!("Created the cluster {name}."))

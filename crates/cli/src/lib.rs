@@ -4,11 +4,13 @@
 mod adoption;
 mod alerts;
 mod buckets;
+mod capacity;
 mod capture;
 mod clusters;
 mod config;
 mod connecting;
 mod events;
+mod explain;
 mod failure;
 mod hosts;
 mod import;
@@ -97,7 +99,7 @@ pub enum CliCommand {
     /// List what a cluster's figures suggest
     Findings(ApiCommand<stats::FindingsArguments>),
     /// Say why a hit ratio fell
-    Explain(ApiCommand<misses::ExplainArguments>),
+    Explain(ApiCommand<explain::ExplainArguments>),
     /// Print the diagnostic report, which holds no secret and no cached value
     Diagnostics(ApiCommand<NoArguments>),
     /// Print the configuration as TOML, without secrets
@@ -166,7 +168,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Stats(call) => call.run(stats::run),
         CliCommand::Top(call) => call.run(stats::top),
         CliCommand::Findings(call) => call.run(stats::findings),
-        CliCommand::Explain(call) => call.run(misses::explain),
+        CliCommand::Explain(call) => call.run(explain::run),
         CliCommand::Diagnostics(call) => call.run(status::diagnostics),
         CliCommand::Export(call) => call.run(config::export),
         CliCommand::Apply(call) => call.run(config::apply),

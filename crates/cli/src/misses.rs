@@ -1,9 +1,8 @@
-//! `memdeck explain`, and a bucket's `misses`, `families` and `patterns`.
+//! `memdeck bucket misses`, `families` and `patterns`.
 
-use clap::Args;
 use memdeck_model::{
     format::{self, or_unknown},
-    misses::{CauseShare, Explanation, Families, Family, FamilyPatterns, MissCauses, NewMisses},
+    misses::{CauseShare, Families, Family, FamilyPatterns, MissCauses},
 };
 use serde_json::Value;
 
@@ -12,7 +11,6 @@ use crate::{
     periods::{PeriodFlags, note_period},
     print::{self, columns},
     session::{ApiSession, typed},
-    stats,
 };
 
 /// Of the bucket at `path`.
@@ -42,6 +40,10 @@ pub(crate) fn families(session: &ApiSession, path: &str, period: &PeriodFlags) -
     }
     let Families { items, from, to, .. } = typed(&answer)?;
     note_period(from, to);
+    print_families(items)
+}
+
+pub(crate) fn print_families(items: Vec<Family>) -> Result {
     let (headings, row) = columns! { |family: Family|
         "FAMILY" => family.pattern,
         "GETS" => format::count(family.gets),
@@ -49,7 +51,7 @@ pub(crate) fn families(session: &ApiSession, path: &str, period: &PeriodFlags) -
         "MAIN CAUSE" => print::optional(family.causes.first().map(|it| it.cause)),
         "STORES" => format::count(family.stores),
         "VALUE" => or_unknown(family.mean_value_bytes, format::bytes),
-        "TTL" => or_unknown(family.typical_ttl_seconds, |seconds| format!("{seconds} s")),
+        "TTL" => or_unknown(family.typical_ttl_seconds, format::duration),
         "USED" => or_unknown(family.bytes, format::bytes),
         "UNREAD" => or_unknown(family.unread_bytes, format::bytes),
     };
@@ -67,45 +69,4 @@ pub(crate) fn patterns(session: &ApiSession, path: &str, new: Option<Vec<String>
         return print::json(&answer);
     }
     typed::<FamilyPatterns>(&answer)?.patterns.iter().try_for_each(|pattern| print::line(pattern))
-}
-
-#[derive(Args)]
-pub struct ExplainArguments {
-    /// Whose hit ratio
-    #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application"])]
-    kind: String,
-    /// Its name. For a node, also its id or address
-    name: String,
-    #[command(flatten)]
-    period: PeriodFlags,
-}
-
-pub(crate) fn explain(session: &ApiSession, arguments: ExplainArguments) -> Result {
-    let ExplainArguments { kind, name, period } = arguments;
-    let path: String = format!("{}/explanation", stats::subject(session, &kind, &name)?);
-    let answer: Value = session.get(&period.add_to(&path))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let Explanation { summary, advice, evidence, events, from, to, .. } = typed(&answer)?;
-    note_period(from, to);
-    [summary].iter().chain(&advice).try_for_each(|sentence| print::line(sentence))?;
-    if !evidence.is_empty() {
-        let (headings, row) = columns! { |it: NewMisses|
-            "NEW MISSES" => format::percent(it.share),
-            "CAUSE" => it.cause,
-            "FAMILY" => it.family,
-            "BUCKET" => it.bucket,
-        };
-        print::line("")?;
-        print::table(headings, evidence.into_iter().map(row))?;
-    }
-    if !events.is_empty() {
-        print::line("")?;
-        print::table(
-            ["TIME", "EVENT"],
-            events.into_iter().map(|it| [print::time(it.at), it.message]),
-        )?;
-    }
-    Ok(())
 }

@@ -50,6 +50,14 @@ pub enum NodeVerb {
         #[arg(long, default_value_t = 10)]
         seconds: u32,
     },
+    /// Show the hot keys and families that are sampled from a node's direct traffic, and the cost
+    Sampling {
+        #[command(flatten)]
+        which: NodeArgument,
+        /// Turn the sampling on or off
+        #[arg(long)]
+        enabled: Option<bool>,
+    },
     /// Add the memcached at an address, or start one on a host, and move its share of the keys to it
     Add(Box<Add>),
     /// Add the nodes of a list, a CSV file, twemproxy's YAML or mcrouter's JSON
@@ -241,6 +249,9 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
         NodeVerb::Slabs(which) => session.show(&format!("{}/slabs", path(session, &which.node)?)),
         NodeVerb::Capture { which, seconds } => {
             capture::run(session, &path(session, &which.node)?, seconds)
+        }
+        NodeVerb::Sampling { which, enabled } => {
+            capture::sampling(session, &path(session, &which.node)?, enabled)
         }
         NodeVerb::Add(arguments) => add(session, *arguments),
         NodeVerb::Import(arguments) => import::run(session, arguments),

@@ -9,6 +9,7 @@ use memdeck_model::{
 
 use crate::{
     buckets::{DestructiveFlags, hit_ratio, ops},
+    capacity::{self, UsageFlags},
     failure::Result,
     input::{ConfirmFlag, OrNone, patch},
     print::columns,
@@ -21,6 +22,8 @@ pub enum TenantVerb {
     List,
     /// Show a tenant
     Show { name: String },
+    /// Show what each tenant used in a month
+    Usage(UsageFlags),
     /// Create a tenant
     Add {
         name: String,
@@ -62,6 +65,7 @@ pub(crate) fn run(session: &ApiSession, verb: TenantVerb) -> Result {
             },
         ),
         TenantVerb::Show { name } => session.show(&path(&name)),
+        TenantVerb::Usage(flags) => capacity::usage(session, flags),
         TenantVerb::Add { name, quota_mb } => {
             let done = format!("Created the tenant {name}.");
             session.done(&session.post("/tenants", NewTenant { name, quota_mb })?, &done)

@@ -78,6 +78,35 @@ async fn a_script_reads_causes_families_and_explanations_and_sets_patterns() {
 }
 
 #[tokio::test]
+async fn a_script_reads_a_clusters_capacity_and_what_tenants_used() {
+    let (memdeck, _nodes, _) = Memdeck::with_shop(2).await;
+    let shell = Shell::of(&memdeck);
+    let outlook = shell.json("cluster capacity default");
+    let printed = shell.run("cluster capacity default");
+    assert!(outlook["nodes"] == 2 && printed.contains(outlook["assumption"].text()), "{printed}");
+    assert_row(&printed, "shop 8 MB – – –");
+    assert_row(&shell.run("tenant usage"), "default");
+    assert!(shell.run("tenant usage --csv").lines().nth(1).unwrap().contains("default"));
+    shell.fails(2, "tenant usage --month soon", "month");
+}
+
+#[tokio::test]
+async fn a_script_turns_a_nodes_sampling_on_and_reads_its_keys_and_families() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let (shell, mut direct) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
+    assert_eq!(shell.run("node sampling 1"), "State: off.\n");
+    assert_eq!(shell.run("node sampling 1 --enabled true"), "State: starting.\n");
+    until("a key is sampled", async || {
+        (0..20).for_each(|_| assert_eq!(direct.get("page:1"), None));
+        memdeck.api.read("/nodes/1/direct-sampling").await["sample"]["hot_keys"][0].is_object()
+    })
+    .await;
+    let printed = shell.run("node sampling 1");
+    ["State: sampling.", "page:1", "page:*"].iter().for_each(|row| assert_row(&printed, row));
+    assert_eq!(shell.run("node sampling 1 --enabled false"), "State: off.\n");
+}
+
+#[tokio::test]
 async fn a_capture_lists_a_nodes_direct_traffic() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let (shell, mut direct) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
