@@ -8,7 +8,7 @@ import { Child, HOST } from "./processes.ts";
 export const ROOT = resolve(import.meta.dirname, "../..");
 export const PASSWORD = "correct horse battery";
 const TOKEN = "a-token-for-the-browser-tests-only";
-const BINARY = process.env.MEMDECK_BIN ?? resolve(ROOT, "target/debug/memdeck");
+export const BINARY = process.env.MEMDECK_BIN ?? resolve(ROOT, "target/debug/memdeck");
 
 /** The variables that create the user `admin` and an admin's token. */
 export const WITH_ADMIN = { MEMDECK_ADMIN_PASSWORD: PASSWORD, MEMDECK_ADMIN_TOKEN: TOKEN };
@@ -41,6 +41,10 @@ export class Memdeck {
 
   get output(): string {
     return this.#child?.output ?? "";
+  }
+
+  get folder(): string {
+    return this.#variables.MEMDECK_DATA_DIR ?? "";
   }
 
   /** The one-time link that it printed. */
@@ -79,6 +83,18 @@ export class Memdeck {
       "POST",
       `/clusters/${cluster}/nodes`,
       { address: node.address, ...fields },
+    );
+    const operation = () => this.api("GET", `/operations/${operation_id}`);
+    await expect.poll(operation).toMatchObject({ state: "done" });
+    return id;
+  }
+
+  /** Has a host's agent start a node, and returns the node's id once it has joined. */
+  async startNode(host: number, fields: object = {}): Promise<number> {
+    const { id, operation_id } = await this.api<{ id: number; operation_id: number }>(
+      "POST",
+      `/hosts/${host}/nodes`,
+      { memory_mb: 64, ...fields },
     );
     const operation = () => this.api("GET", `/operations/${operation_id}`);
     await expect.poll(operation).toMatchObject({ state: "done" });

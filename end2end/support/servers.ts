@@ -1,10 +1,11 @@
 // Starts a test's servers, and stops them all at its end.
 
-import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { chmodSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { delimiter, dirname, join } from "node:path";
+import { killManagedProcesses } from "./agents.ts";
 import { Memcached } from "./memcached.ts";
-import { hasAnnounced, launch, Memdeck } from "./memdeck.ts";
+import { BINARY, hasAnnounced, launch, Memdeck } from "./memdeck.ts";
 import { accepts, Child, freePort, HOST } from "./processes.ts";
 
 export class Servers {
@@ -20,10 +21,30 @@ export class Servers {
     for (const cleanup of this.#cleanups) await cleanup();
   }
 
-  folder(): string {
-    const folder = mkdtempSync(join(tmpdir(), "memdeck-test-"));
+  folder(parent = tmpdir()): string {
+    const folder = mkdtempSync(join(parent, "memdeck-test-"));
     this.defer(() => rmSync(folder, { recursive: true }));
     return folder;
+  }
+
+  /** An agent's folders. Its nodes are killed at the end, after the agent and before those go. */
+  #agentFolders(): { data: string; memory: string } {
+    const [data, memory] = [this.folder(), this.folder("/dev/shm")];
+    // memcached may run as another user.
+    chmodSync(memory, 0o711);
+    this.defer(() => killManagedProcesses(data));
+    return { data, memory };
+  }
+
+  /** Runs the command that the Hosts page gives, as if on a machine of this name. */
+  async agent(command: string, name: string): Promise<{ child: Child; folder: string }> {
+    const PATH = [dirname(BINARY), process.env.PATH].join(delimiter);
+    const { data, memory } = this.#agentFolders();
+    const env = { PATH, MEMDECK_NAME: name, MEMDECK_DATA_DIR: data, MEMDECK_MEMORY_DIR: memory };
+    const child = new Child("env", command.split(" "), { env });
+    this.defer(() => child.stop("SIGKILL"));
+    await child.until(() => hasAnnounced(child));
+    return { child, folder: data };
   }
 
   async memcached(...words: string[]): Promise<Memcached> {
@@ -55,7 +76,8 @@ export class Servers {
   }
 
   async memdeck(variables: Record<string, string>, port?: number): Promise<Memdeck> {
-    const settings = { MEMDECK_DATA_DIR: this.folder(), ...variables };
+    const { data, memory } = this.#agentFolders();
+    const settings = { MEMDECK_DATA_DIR: data, MEMDECK_AGENT_MEMORY_DIR: memory, ...variables };
     const memdeck = new Memdeck(port ?? (await freePort()), await freePort(), settings);
     this.consoles.push(memdeck);
     this.defer(() => memdeck.stop());

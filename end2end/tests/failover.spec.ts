@@ -1,6 +1,36 @@
 import { expect, test } from "../support/fixtures.ts";
 import { KEYS, stock } from "../support/stock.ts";
 
+test("a node that is stopped in maintenance is no trouble, and returns with its share", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const { nodes, hits } = await stock(memdeck, servers, { a: null, b: null });
+  const main = ui.page.getByRole("main");
+  await ui.card("Nodes").getByRole("link", { name: "a", exact: true }).click();
+  await ui.press("Start maintenance");
+  await expect(ui.dialog).toContainText("The data will fit.");
+  await ui.confirm("Start maintenance");
+  await expect(main).toContainText("so it can be stopped");
+  await nodes.a.kill();
+  await expect(main.locator(".callout")).toHaveText([/in maintenance, and does not answer/]);
+  await ui.goTo("Overview");
+  await expect(ui.page.locator(".health")).toContainText("Healthy1 of 2 nodes in maintenance");
+  await ui.goTo("Cluster");
+  await expect(ui.onMap("a")).toContainText(/Maintenance.*No slots, and stopped/);
+  await expect(main.locator(":is(.badge, .callout):is(.warning, .error):visible")).toHaveCount(0);
+
+  await ui.onMap("a").getByRole("link").click();
+  await ui.press("End maintenance");
+  await ui.submit("End maintenance");
+  await expect(ui.dialog.getByRole("alert")).toContainText("a cannot leave maintenance");
+  await nodes.a.start();
+  await ui.confirm("End maintenance");
+  await expect(ui.title).toContainText("Active");
+  expect(await hits()).toBe(KEYS);
+});
+
 test("with automatic failover off, a node is failed over and rejoined by hand", async ({
   ui,
   memdeck,

@@ -33,6 +33,15 @@ for (const [colorScheme, width] of [
       "/clusters/default/rebalances",
       { add, remove: [id], keys_per_second: 1 },
     );
+    const { token } = await memdeck.api<{ token: string }>("POST", "/host-tokens", {});
+    await servers.agent(`MEMDECK_TOKEN=${token} memdeck agent --console ${memdeck.url}`, MARKUP);
+    await expect.poll(() => memdeck.list("/hosts")).toMatchObject([{ id: 1, state: "online" }]);
+    await memdeck.api("POST", "/clusters", { name: "eu" });
+    const managed = await memdeck.startNode(1, { cluster: "eu", name: "managed" });
+    const restart = await memdeck.api<{ operation_id: number }>(
+      "POST",
+      `/nodes/${managed}/restart`,
+    );
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize({ width, height: 900 });
     const origins = new Set<string>();
@@ -68,6 +77,10 @@ for (const [colorScheme, width] of [
       "/clusters/default": "default",
       "/operations": "Operations",
       [`/operations/${operation_id}`]: `Replace ${MARKUP} with second`,
+      [`/operations/${restart.operation_id}`]: "Restart managed",
+      [`/nodes/${managed}`]: "managed",
+      "/hosts": "Hosts",
+      "/hosts/1": MARKUP,
       "/events": "Events",
       "/applications": "Applications",
       "/tenants": "Tenants",
@@ -89,7 +102,7 @@ for (const [colorScheme, width] of [
     await check("the jump-to box");
     await page.keyboard.press("Escape");
     await ui.press("Add node");
-    await ui.submit("Probe");
+    await ui.submit("Preview");
     await ui.refuses("Address", /Enter an address/);
     await check("a dialog");
     await ui.confirm("Cancel");
@@ -98,6 +111,11 @@ for (const [colorScheme, width] of [
     await page.keyboard.type(`${(await servers.memcached()).address}\n`);
     await expect(ui.dialog.getByRole("table")).toBeVisible();
     await check("a preview");
+    await ui.visit("/clusters/eu");
+    await ui.press("Rolling restart");
+    await ui.submit("Show plan", { "Memory in MB": 100 });
+    await expect(ui.dialog.getByRole("list", { name: "Steps" })).toBeVisible();
+    await check("a restart's plan");
     expect([...origins]).toEqual([memdeck.url]);
   });
 }
@@ -116,6 +134,7 @@ test("a page comes whole from the server, and a wrong address says so", async ({
     "/nowhere": "There is no page",
     "/buckets/gone": "There is no bucket",
     "/nodes/99": "There is no node",
+    "/hosts/99": "There is no host",
     "/?cluster=mars": "There is no cluster",
   })) {
     await ui.visit(path);

@@ -24,14 +24,14 @@ fn name(host: Memo<Host>) -> AnyView {
 fn nodes(host: Memo<Host>) -> AnyView {
     let found = text(move || match host.read().found.len() {
         0 => String::new(),
-        found => format!("{found} more found"),
+        found => format!("{found} more to add"),
     });
     any_view! { {text(move || host.read().nodes.len().to_string())} <small>{found}</small> }
 }
 
 fn network(host: Memo<Host>) -> AnyView {
     let rate = move |read: fn(&Host) -> Option<f64>, word: &'static str| {
-        text(move || format!("{} {word}", or_unknown(host.with(read), bytes_per_second)))
+        text(move || or_unknown(host.with(read), |it| format!("{} {word}", bytes_per_second(it))))
     };
     any_view! {
         {rate(|it| it.load?.bytes_out_per_second, "out")}

@@ -11,9 +11,9 @@ pub fn page(live: Live<HostData>) -> AnyView {
     let title = any_view! { <span>{text(move || host.read().name.clone())}</span> {figures::state_badge(host)} };
     let summary = text(move || {
         let host = host.read();
-        let agent =
-            if host.embedded { "A control server is its agent" } else { "It runs an agent" };
-        format!("{agent} · {}", format::plural(host.nodes.len(), "node"))
+        let memory: String = or_unknown(host.facts.memory_bytes, format::bytes);
+        let own = if host.embedded { " · its agent is built into a control server" } else { "" };
+        format!("Host with {memory} of memory · {}{own}", format::plural(host.nodes.len(), "node"))
     });
     let mut actions = dialogs::leave_buttons(host, Button::new);
     actions.push(rebalance::add_node_button(Button::add, live, Some(id)));

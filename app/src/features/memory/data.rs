@@ -30,7 +30,11 @@ impl MemoryData {
             capacity_bytes: node.facts.capacity_bytes(),
             is_limited: node_status::is_limited(node),
         };
-        let usage = control.clusters.usage(actor, &loader.cluster).await?;
+        let mut usage = control.clusters.usage(actor, &loader.cluster).await?;
+        // A node in maintenance holds no bucket's keys, so no quota suffers if it cannot be swept.
+        for node in nodes.iter().filter(|node| node_status::is_in_maintenance(node)) {
+            usage.nodes.iter_mut().filter(|it| it.node == node.id).for_each(|it| it.problem = None);
+        }
         Ok(Self { usage, nodes: nodes.iter().map(swept).collect(), ..Self::default() })
     }
 

@@ -15,7 +15,7 @@ const SETTINGS: [(&str, &str, SettingValue); 6] = [
     ("settings.max_connections", "Connection limit", |it| it.max_connections.to_string()),
     ("settings.item_size_mb", "Item size limit in MB", |it| it.item_size_mb.to_string()),
     (GROWTH_FACTOR, "Growth factor", |it| it.growth_factor.to_string()),
-    ("settings.idle_timeout_seconds", "Idle timeout in seconds", |it| {
+    ("settings.idle_timeout_seconds", "Idle timeout in s", |it| {
         it.idle_timeout_seconds.to_string()
     }),
 ];
