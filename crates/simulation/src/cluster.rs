@@ -4,9 +4,10 @@ use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet},
     rc::Rc,
+    time::Duration,
 };
 
-use memdeck_checker::record::Exemption;
+use memdeck_checker::record::{Exemption, OpKey};
 use memdeck_gateway_core::messages::EngineSettings;
 use memdeck_model::{
     memcached_settings::MemcachedSettings,
@@ -31,6 +32,15 @@ use crate::{
 /// A gateway reads the bucket that is on every node from its own zone, and so from copies.
 pub const ZONES: [&str; 3] = ["a", "b", "c"];
 
+/// A read that followed a write of its key on one connection.
+pub struct ReadAfterWrite {
+    pub bucket: usize,
+    pub key: OpKey,
+    /// When that write began, at the earliest.
+    pub written: Duration,
+    pub value: u64,
+}
+
 pub struct SimulatedCluster {
     pub clock: Rc<Scheduler>,
     pub network: Rc<Network>,
@@ -43,6 +53,7 @@ pub struct SimulatedCluster {
     /// Of the nodes that are managed.
     pub agents: RefCell<BTreeMap<NodeId, Rc<SimulatedAgent>>>,
     pub workload: Rc<Workload>,
+    pub own_reads: RefCell<Vec<ReadAfterWrite>>,
     /// The machines that a fault has killed or paused.
     pub stopped: RefCell<BTreeSet<Machine>>,
     /// When gateways could not have their writes in doubt fenced.
@@ -67,7 +78,8 @@ impl SimulatedCluster {
         let stored = StoredCluster::new(if scenario == Scenario::Buckets { 2 } else { 1 }, routes);
         let control = ControlPort::new(clock, &network, SimulatedDatabase::new(clock, stored));
         let workload = Workload::new((clock, &network), &buckets, gateways.len()).into();
-        let (nodes, agents, stopped, unfenced, abandoned, is_ending) = Default::default();
+        let (nodes, agents, own_reads, stopped, unfenced, abandoned, is_ending) =
+            Default::default();
         let (clock, control) = (Rc::clone(clock), control.into());
         Self {
             clock,
@@ -79,6 +91,7 @@ impl SimulatedCluster {
             nodes,
             agents,
             workload,
+            own_reads,
             stopped,
             unfenced,
             abandoned,

@@ -117,6 +117,8 @@ pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
     let windows = [cluster.unfenced.take(), cluster.control.timeline.old_routings()].concat();
     windows.iter().for_each(|window| cluster.clock.log(format_args!("{window:?}")));
     let (mut histories, mut failures) = (Vec::<OpHistory>::new(), repeated_restarts(cluster));
+    let own_reads = cluster.own_reads.take();
+    database.count("reads behind a write", own_reads.len() as u64);
     let is_calm: bool = !database.counts.borrow().keys().any(|what| what.starts_with("fault "));
     database.count("runs without a fault", is_calm.into());
     for (number, plan) in cluster.buckets.into_iter().enumerate() {
@@ -139,9 +141,12 @@ pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
         }
         if profile == FaultProfile::Planned {
             let held = history.calls.iter().filter(|it| is_calm && it.end - it.start > HOLD_LIMIT);
+            let replaced =
+                own_reads.iter().filter_map(|it| it.replaced_write(number, &history.calls));
             let found = errors(cluster, plan, &history.calls)
                 .chain(dropped_increments(&history.calls))
-                .chain(held.map(|call| ("HeldTooLong", call)));
+                .chain(held.map(|call| ("HeldTooLong", call)))
+                .chain(replaced.map(|call| ("ReadOfReplacedValue", call)));
             failures
                 .extend(found.map(|(what, call)| {
                     format!("{what} of {} in {}: {call}", call.key, plan.name)

@@ -17,6 +17,7 @@ mod gateway;
 mod judge;
 mod memcached;
 mod operator;
+mod own_writes;
 mod plan;
 mod restart_operator;
 mod scenario;

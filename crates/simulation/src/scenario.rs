@@ -112,6 +112,9 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
         _ = done.send(());
     });
     let has_restarts: bool = cluster.scenario == Scenario::Restarts;
+    if has_restarts {
+        clock.spawn(Machine::Outside, Rc::clone(cluster).write_and_read_at_holds());
+    }
     // How long requests are held is judged only where no path is slow.
     let has_faults: bool = !(has_restarts && profile == FaultProfile::Planned && clock.chance(0.6));
     for _ in 0..EPISODES {

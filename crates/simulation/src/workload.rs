@@ -135,7 +135,7 @@ impl Workload {
         self.finished.until(|| is_settled().then_some(())).await;
     }
 
-    fn fresh(&self) -> u64 {
+    pub fn fresh(&self) -> u64 {
         self.last_value.update(|value| value + 1);
         self.last_value.get()
     }
@@ -318,6 +318,17 @@ impl Workload {
         if gateway == self.directly() {
             return self.call_directly(bucket, requests).await;
         }
+        self.call_in_parts(bucket, gateway, &[requests], Duration::ZERO).await
+    }
+
+    /// Likewise, with a `pause` between the parts, in which it reads no reply.
+    pub async fn call_in_parts(
+        &self,
+        bucket: usize,
+        gateway: usize,
+        parts: &[&[OpRequest]],
+        pause: Duration,
+    ) -> Vec<OpReply> {
         let BucketClients { pools, calls, .. } = &self.buckets[bucket];
         let idle: Option<ClientConnection> = pools[gateway].idle.borrow_mut().pop();
         let connection: Option<ClientConnection> = match idle {
@@ -326,9 +337,14 @@ impl Workload {
         };
         let Some(mut connection) = connection else { return Vec::new() };
         let (protocol, start) = (connection.protocol, self.clock.elapsed());
-        connection.stream.write(&protocol.pipeline(requests).expect("memory takes every write"));
+        for (number, part) in parts.iter().enumerate() {
+            if number > 0 {
+                self.clock.sleep(pause).await;
+            }
+            connection.stream.write(&protocol.pipeline(part).expect("memory takes every write"));
+        }
         let mut replies: Vec<OpReply> = Vec::new();
-        for request @ &OpRequest { key, command, .. } in requests {
+        for request @ &OpRequest { key, command, .. } in parts.iter().copied().flatten() {
             let reply = connection.read(|input| protocol.read(request, input)).await;
             let reply =
                 reply.unwrap_or_else(|error| self.loss(gateway, &connection, &error).into());

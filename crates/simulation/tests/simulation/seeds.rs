@@ -56,9 +56,10 @@ const EXPECTED_OF_BUCKETS: [(&str, u64); 27] = [
     ("deaths of the control server in a switch", 15),
 ];
 
-const EXPECTED_OF_RESTARTS: [(&str, u64); 20] = [
+const EXPECTED_OF_RESTARTS: [(&str, u64); 21] = [
     ("hits", 80_000),
     ("runs without a fault", 8),
+    ("reads behind a write", 1500),
     ("warm restarts of a node", 150),
     ("warm restarts of a zone", 6),
     ("drain restarts of a node", 80),
