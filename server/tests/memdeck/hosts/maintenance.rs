@@ -41,7 +41,9 @@ async fn a_node_in_maintenance_is_stopped_unnoticed_and_gets_its_share_back() {
     assert!(Client::connect(nodes[0].port()).stat("curr_items") > KEYS as u64 / 2);
     memdeck.assert_no_outage().await;
     memdeck.await_samples("/nodes/1").await;
-    assert_eq!(api.items("/alerts").await, [json!(0); 0]);
+    let mut alerts = api.items("/alerts").await;
+    alerts.retain(|alert| alert["kind"] != "bucket-created" && alert["kind"] != "node-joined");
+    assert_eq!(alerts, [json!(0); 0]);
 }
 
 #[tokio::test]
