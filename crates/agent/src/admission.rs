@@ -18,7 +18,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use crate::{
     address::{LEAST_PORT, candidate_ports, try_bind},
     command_line,
-    folder::SavedNode,
+    folder::{SavedNode, SavedRun},
     found::SeenMemcached,
     host::{LocalHost, Reservation, SCAN_AGE},
     load,
@@ -66,7 +66,7 @@ pub fn reserve(
             .find(|tried| !matches!(tried, Err(problem) if problem.field.is_some()))
             .unwrap_or_else(|| Err(Problem::conflict("port", "No port is free. Name one.")))?,
     };
-    let memory_file = prepare_memory_file(host, order, installed);
+    let memory_file = prepare_memory_file(host, order, saved, installed);
     if let Err(cause) = &memory_file {
         tracing::info!(%address, "this node gets no memory file, so it cannot restart warm: {cause}");
     }
@@ -144,6 +144,7 @@ fn check_port(host: &LocalHost, id: ProcessId, address: SocketAddr) -> Result<So
 fn prepare_memory_file(
     host: &LocalHost,
     order: &ProcessOrder,
+    saved: &SavedNode,
     installed: &InstalledMemcached,
 ) -> Result<(), String> {
     if !installed.has_memory_file() {
@@ -163,7 +164,11 @@ fn prepare_memory_file(
         });
     let unusable = |error| format!("cannot use {}: {error}", files.disk.display());
     let all = own.map(|(id, memory_mb)| (files.file(id), memory_mb * MB)).chain(others);
-    if !files.has_room(all).map_err(unusable)? {
+    // A file that holds keys is not given up for what others have since put on the disk.
+    let is_kept =
+        |run: &SavedRun| run.has_memory_file && run.settings.memory_mb == order.settings.memory_mb;
+    let has_file: bool = saved.run.as_ref().is_some_and(is_kept) && files.file(order.id).exists();
+    if !has_file && !files.has_room(all).map_err(unusable)? {
         return Err(format!(
             "{} is too small. Enlarge it, or set --memory-dir",
             files.disk.display()

@@ -4,7 +4,10 @@ use std::{
     fs::{self, DirBuilder, File, TryLockError},
     io::{self, ErrorKind, Write},
     net::SocketAddr,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::{
+        fd::AsRawFd,
+        unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+    },
     path::{Path, PathBuf},
     thread,
     time::Duration,
@@ -16,11 +19,13 @@ use memdeck_model::{
     memcached_settings::MemcachedSettings,
     names::{ProcessId, Secret},
 };
+use nix::{fcntl::OFlag, unistd::Uid};
 use serde::{Deserialize, Serialize};
 
 use crate::output::OutputFile;
 
 const IDENTITY_FILE: &str = "identity.json";
+const KEY_FILE: &str = "key.json";
 const NODES_FOLDER: &str = "nodes";
 /// An agent that was killed a moment ago may still hold the lock, so it is tried for two seconds.
 const LOCK_TRIES: u32 = 100;
@@ -77,38 +82,63 @@ pub enum RunPhase {
 
 /// A folder that this agent alone uses.
 pub struct AgentFolder {
+    /// Leads through `_handle`. So whoever owns a folder above cannot put another in its place, and
+    /// have root write to, or report, a file of their choice.
     path: PathBuf,
+    /// As the operator knows it.
+    shown: PathBuf,
+    _handle: File,
     _lock: File,
 }
 
+/// Makes the folder if it is missing. It must be no link, and this user's alone to write to.
+fn open_private(path: &Path) -> io::Result<File> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    let flags: OFlag = OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW;
+    let folder: File = File::options().read(true).custom_flags(flags.bits()).open(path)?;
+    let found: fs::Metadata = folder.metadata()?;
+    if found.uid() != Uid::effective().as_raw() || found.mode() & 0o022 != 0 {
+        return Err(io::Error::other("another user can write to it. Use chown and chmod 700"));
+    }
+    Ok(folder)
+}
+
 impl AgentFolder {
-    pub fn claim(path: &Path) -> Result<Self> {
-        let lock = (DirBuilder::new().recursive(true).mode(0o700).create(path.join(NODES_FOLDER)))
-            .and_then(|()| private_file(&path.join("lock")))
-            .with_context(|| format!("cannot write to the data folder {}", path.display()))?;
+    pub fn claim(shown: &Path) -> Result<Self> {
+        let unusable = || format!("cannot write to the data folder {}", shown.display());
+        let _handle: File = open_private(shown).with_context(unusable)?;
+        let path = PathBuf::from(format!("/proc/self/fd/{}", _handle.as_raw_fd()));
+        let lock: File = open_private(&path.join(NODES_FOLDER))
+            .and_then(|_| private_file(&path.join("lock")))
+            .with_context(unusable)?;
         for _ in 0..LOCK_TRIES {
             match lock.try_lock() {
-                Ok(()) => return Ok(Self { path: path.to_owned(), _lock: lock }),
+                Ok(()) => return Ok(Self { path, shown: shown.to_owned(), _handle, _lock: lock }),
                 Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
-                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+                Err(TryLockError::Error(error)) => {
+                    bail!("cannot lock {}: {error}", shown.display())
+                }
             }
         }
         bail!(
             "another agent is using {}. Stop it, or give this one its own --data-dir",
-            path.display()
+            shown.display()
         )
     }
 
     /// The saved one, or else a new one.
     pub fn identity(&self) -> Result<AgentIdentity> {
-        let file: PathBuf = self.path.join(IDENTITY_FILE);
-        match fs::read(&file) {
+        let file: PathBuf = self.shown.join(IDENTITY_FILE);
+        match fs::read(self.path.join(IDENTITY_FILE)) {
             // The parser's own message could quote the credential.
             Ok(bytes) => serde_json::from_slice(&bytes).ok().with_context(|| {
-                format!("{} is damaged. Remove it, and join with a new token", file.display())
+                format!(
+                    "{} is damaged. Remove it, revoke the host, and join with a new token",
+                    file.display()
+                )
             }),
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                let identity = AgentIdentity { key: new_key(), credential: None, offered: None };
+                let identity = AgentIdentity { key: self.key()?, credential: None, offered: None };
                 self.save_identity(&identity)?;
                 Ok(identity)
             }
@@ -116,10 +146,21 @@ impl AgentFolder {
         }
     }
 
+    /// It has a file of its own too, so that an agent that has lost its identity finds its nodes.
+    fn key(&self) -> Result<String> {
+        let file: PathBuf = self.path.join(KEY_FILE);
+        let saved: Option<u64> =
+            fs::read(&file).ok().and_then(|it| serde_json::from_slice(&it).ok());
+        let key: u64 = saved.unwrap_or_else(rand::random);
+        replace(&file, &key, File::sync_all)
+            .with_context(|| format!("cannot write to {}", self.shown.display()))?;
+        Ok(format!("{key:016x}"))
+    }
+
     pub fn save_identity(&self, identity: &AgentIdentity) -> Result<()> {
         let file: PathBuf = self.path.join(IDENTITY_FILE);
         (replace(&file, identity, File::sync_all).and_then(|_| File::open(&self.path)?.sync_all()))
-            .with_context(|| format!("cannot write {}", file.display()))
+            .with_context(|| format!("cannot write to {}", self.shown.display()))
     }
 
     fn node_file(&self, id: ProcessId, extension: &str) -> PathBuf {
@@ -129,8 +170,8 @@ impl AgentFolder {
     /// Every node that has a file, with None for one that cannot be read.
     pub fn nodes(&self) -> Result<Vec<(ProcessId, Option<SavedNode>)>> {
         let folder: PathBuf = self.path.join(NODES_FOLDER);
-        let files =
-            fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
+        let files = fs::read_dir(&folder)
+            .with_context(|| format!("cannot read {}", self.shown.display()))?;
         let node = |file: fs::DirEntry| {
             let id = ProcessId(file.file_name().to_str()?.strip_suffix(".json")?.parse().ok()?);
             let bytes: Vec<u8> = fs::read(file.path()).unwrap_or_default();

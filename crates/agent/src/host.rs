@@ -55,6 +55,7 @@ pub struct LocalHost {
     pub statuses: watch::Sender<BTreeMap<ProcessId, ProcessStatus>>,
     pub scanner: RefCell<ProcessScanner>,
     meter: RefCell<HostMeter>,
+    instance: u32,
 }
 
 impl LocalHost {
@@ -86,6 +87,7 @@ impl LocalHost {
             statuses: watch::Sender::default(),
             scanner: RefCell::default(),
             meter: RefCell::default(),
+            instance: rand::random(),
         };
         Ok((host, identity))
     }
@@ -107,6 +109,7 @@ impl LocalHost {
         let clock: Duration = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         HostReport {
             assignment,
+            instance: self.instance,
             clock_millis: clock.as_millis() as i64,
             facts: HostFacts {
                 agent_version: env!("CARGO_PKG_VERSION").to_owned(),

@@ -189,8 +189,13 @@ impl<'a, L: ConsoleLink> AgentSession<'a, L> {
         };
         let credential: Secret = self.identity.offered.get_or_insert_with(new_credential).clone();
         self.host.folder.save_identity(&self.identity)?;
-        let request =
-            JoinRequest { name: self.name.clone(), credential, facts: report.facts.clone() };
+        let processes = self.host.folder.nodes()?.into_iter().map(|(id, _)| id).collect();
+        let request = JoinRequest {
+            name: self.name.clone(),
+            credential,
+            facts: report.facts.clone(),
+            processes,
+        };
         Ok(match self.call::<JoinedHost>(JOIN_PATH, &token, &request).await {
             Ok(host) => {
                 tracing::info!(id = %host.id, "this host has joined");

@@ -34,6 +34,9 @@ pub struct JoinRequest {
     /// Random, and saved by the agent before it calls, so that a lost answer spends no token in vain.
     pub credential: Secret,
     pub facts: HostFacts,
+    /// Those that it runs already. Joining as another host than theirs would stop them.
+    #[serde(default)]
+    pub processes: Vec<ProcessId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -136,6 +139,8 @@ pub struct FoundProcess {
 pub struct HostReport {
     /// The [`Assignment::digest`] that the agent has. Another is answered at once.
     pub assignment: Option<u64>,
+    /// Random for each start of the agent, which tells it from one on a clone of its machine.
+    pub instance: u32,
     /// The host's clock, in milliseconds of Unix time.
     pub clock_millis: i64,
     pub facts: HostFacts,

@@ -40,9 +40,9 @@ pub(crate) const WORKER: &str = "restarts";
 const RETRY: Duration = Duration::from_millis(200);
 /// For connecting to a node that has restarted, and again for its answers.
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
-/// memcached refuses its memory file within the second in which it stopped, and takes up to 1.2 s
-/// to stop. A hold that begins this far into a second thus ends within 0.6 or 1.6 s.
-const HOLD_AT_MILLIS: i64 = 400;
+/// memcached refuses its memory file within the second in which it stopped. A hold that begins this
+/// far into a second is short, and still leaves time to stop before that second ends.
+const HOLD_AT_MILLIS: i64 = 600;
 
 #[derive(Clone)]
 pub(crate) struct RestartDriver {
@@ -124,8 +124,8 @@ impl RestartDriver {
             match next {
                 RestartNext::AwaitGateways => {
                     self.publisher.refresh().await?;
-                    hub.await_acknowledgements(hub.snapshot().version).await;
-                    inputs.gateways_have_acknowledged = true;
+                    let acknowledged = hub.await_acknowledgements(hub.snapshot().version);
+                    inputs.gateways_have_acknowledged = timeout(RETRY, acknowledged).await.is_ok();
                 }
                 RestartNext::Probe(nodes) => {
                     inputs.answers = Some(self.probe(&topology, &nodes).await);

@@ -9,7 +9,7 @@ use memdeck_model::{
     names::{HostId, ProcessId, Secret},
     problem::Problem,
 };
-use memdeck_planner::node::ManagedProcess;
+use memdeck_planner::{node::ManagedProcess, restart::TIME_TO_COME_BACK};
 use serde::Deserialize;
 use sqlx::types::Json;
 
@@ -108,7 +108,11 @@ pub async fn all_processes(db: &mut Db) -> Result<Vec<ManagedProcess>> {
 }
 
 pub async fn processes_on(db: &mut Db, id: HostId) -> Result<Vec<ManagedProcess>> {
-    sql!("select process from nodes where host_id = $1", id.0).objects(db).await
+    const SQL: &str = "
+        select process || jsonb_build_object('may_restart', (process -> 'may_restart')::boolean
+                   and coalesce(restarting_until > now() + $2::interval, false))
+        from nodes where host_id = $1";
+    sql!(SQL, id.0, TIME_TO_COME_BACK).objects(db).await
 }
 
 /// Every JSON reader holds a number of this size exactly.

@@ -174,8 +174,8 @@ impl<'a> NodeRunner<'a> {
             }
             if begun.elapsed() > SETTLE_LIMIT {
                 return Err(refusal(format!(
-                    "A process that the agent cannot find still has {} open. End it.",
-                    output.0.display()
+                    "A process that the agent cannot find still has nodes/{}.log of its data folder open. End it.",
+                    self.id
                 )));
             }
             time::sleep(STEP.max(begun.elapsed() / 4)).await;

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    os::unix::fs::{MetadataExt, symlink},
+    os::unix::fs::{MetadataExt, PermissionsExt, symlink},
     time::{Duration, Instant},
 };
 
@@ -78,6 +78,22 @@ async fn the_next_agent_adopts_a_node_and_notices_its_crash() {
     signal(node.pid.unwrap(), Signal::SIGKILL);
     let again = rig.node(1, |it| it.crashes == 1 && it.state == ProcessState::Running).await;
     assert_eq!(rig.pids(), [again.pid.unwrap()]);
+}
+
+#[tokio::test]
+async fn a_folder_that_others_can_write_to_is_refused_and_a_lost_identity_orphans_no_node() {
+    let (mut rig, node) = AgentRig::with_node().await;
+    rig.stop();
+    let folder = rig.config.folder.clone();
+    let set_mode = |mode| fs::set_permissions(&folder, fs::Permissions::from_mode(mode)).unwrap();
+    set_mode(0o777);
+    let refusal = format!("{:#}", memdeck_agent::HostAgent::open(&rig.config).err().unwrap());
+    assert!(refusal.contains("another user can write"), "{refusal}");
+    set_mode(0o700);
+    fs::remove_file(folder.join("identity.json")).unwrap();
+    rig.script.send_modify(|script| script.token = rig.token.map(Into::into));
+    rig.start();
+    assert_eq!(rig.running(1, 1).await.pid, node.pid);
 }
 
 #[tokio::test]

@@ -1,18 +1,24 @@
 //! Join tokens, and an agent's first call.
 
-use std::{net::IpAddr, ops::RangeInclusive, time::Duration};
+use std::{
+    collections::HashSet,
+    net::{IpAddr, SocketAddr},
+    ops::RangeInclusive,
+    time::Duration,
+};
 
 use memdeck_model::{
     agent_link::{JoinRequest, JoinedHost},
     hosts::{HostToken, MAX_HOSTS},
-    names::{Label, Secret},
+    names::{HostId, Label, ProcessId, Secret},
     people::Permission,
     problem::{Problem, ProblemKind, parse_field},
 };
+use memdeck_planner::node::NodeRecord;
 use memdeck_store::{
     Author, Db, NewEvent, Result,
     hosts::{self, HostRecord},
-    secrets,
+    nodes, secrets,
 };
 
 use super::{sanitize, service::HostService};
@@ -35,6 +41,39 @@ fn check_credential(credential: &Secret) -> Result<()> {
     let (least, most) = CREDENTIAL_LENGTH.into_inner();
     let message = format!("Give {least} to {most} random ASCII characters, without spaces.");
     Err(Problem::invalid("credential", message))
+}
+
+/// Refuses a join as `host`, or as a new one, that would stop the nodes which the agent `runs`, or
+/// would start a host's nodes a second time at another address.
+fn check_nodes(
+    nodes: &[NodeRecord],
+    host: Option<HostId>,
+    address: Option<IpAddr>,
+    runs: &[ProcessId],
+) -> Result<()> {
+    let runs: HashSet<&ProcessId> = runs.iter().collect();
+    for (node, process) in nodes.iter().filter_map(|node| Some((node, node.process?))) {
+        let (name, owner) = (&node.name, node.host_name.as_deref().unwrap_or_default());
+        if Some(process.host) != host && runs.contains(&process.id) {
+            let message = format!(
+                "This agent runs the node {name} of the host {owner}. Revoke that host, and join with --name {owner}."
+            );
+            return Err(Problem::conflict("name", message));
+        }
+        let is_at =
+            |ip: IpAddr| SocketAddr::new(ip, process.port).to_string() == node.address.to_string();
+        if Some(process.host) == host
+            && !runs.contains(&process.id)
+            && address.is_some_and(|ip| !is_at(ip))
+        {
+            let message = format!(
+                "The host {owner} has the node {name} at {}, and this agent has another address. Give it that one with --node-address, or remove the host's nodes first.",
+                node.address
+            );
+            return Err(Problem::conflict("name", message));
+        }
+    }
+    Ok(())
 }
 
 /// The host that an earlier call with this credential has made.
@@ -77,7 +116,7 @@ impl HostService {
         source: IpAddr,
         request: JoinRequest,
     ) -> Result<JoinedHost> {
-        let JoinRequest { name, credential, facts } = request;
+        let JoinRequest { name, credential, facts, processes } = request;
         // Outside the lock, so that a stranger holds up no change. The token comes first, as a repeated
         // call finds it spent only once the host exists.
         let token_check: Result<()> = self.check_token(token).await;
@@ -117,6 +156,8 @@ impl HostService {
             }
             None => format!("The host {name} joined."),
         };
+        let known: Vec<NodeRecord> = nodes::all(change.db()).await?;
+        check_nodes(&known, namesake.as_ref().map(|host| host.id), facts.node_address, &processes)?;
         let id = hosts::upsert(change.db(), name, &credential, embedded, &sanitize::facts(facts))
             .await?;
         change.log(NewEvent::new("host.joined", id, message)).await?;
@@ -131,6 +172,34 @@ impl HostService {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_join_neither_stops_the_agents_nodes_nor_starts_a_hosts_elsewhere() {
+        let mut node = NodeRecord::new(1.into(), 1.into(), "[fd00::1]:12000".parse().unwrap());
+        let (host, id, settings) = (HostId(1), ProcessId(7), Default::default());
+        let process = memdeck_planner::node::ManagedProcess {
+            host,
+            id,
+            port: 12000,
+            settings,
+            run: 0,
+            may_restart: false,
+        };
+        (node.process, node.host_name) = (Some(process), Some("alpha".into()));
+        for (joins_as, ip, runs, refusal) in [
+            (None, "fd00::1", &[id][..], Some("--name alpha")),
+            (Some(host), "fd00::2", &[], Some("--node-address")),
+            (Some(host), "fd00::1", &[], None),
+            (Some(host), "fd00::2", &[id], None),
+            (None, "fd00::2", &[ProcessId(8)], None),
+        ] {
+            let outcome = check_nodes(std::slice::from_ref(&node), joins_as, ip.parse().ok(), runs);
+            assert_eq!(
+                outcome.err().map(|it| it.message.contains(refusal.unwrap())),
+                refusal.map(|_| true)
+            );
+        }
+    }
 
     #[test]
     fn a_credential_is_long_and_fits_a_header() {

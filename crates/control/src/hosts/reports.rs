@@ -5,6 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_distribution::AgentContact;
 use memdeck_model::{
     agent_link::{Assignment, HostFacts, HostReport, ProcessOrder, REPORT_WAIT},
     names::{HostId, Secret},
@@ -38,6 +39,12 @@ impl HostService {
         let mut revocations = self.cache.revocations();
         let mut starts = self.operations.admission.pending.changes();
         let host: HostId = self.authenticate(credential).await?;
+        let is_another =
+            |it: AgentContact| it.is_listening() && it.report.instance != report.instance;
+        if self.hub.agents.online(host).is_some_and(is_another) {
+            let message = "Another agent is reporting with this credential. If this machine is a clone, delete its agent's data folder, and join with a new token.";
+            return Err(Problem::new(ProblemKind::Conflict, message));
+        }
         let report: Arc<HostReport> = sanitize::report(report).into();
         let _call = self.hub.agents.record(host, Arc::clone(&report));
         let mut waited = std::pin::pin!(sleep(REPORT_WAIT));

@@ -92,9 +92,13 @@ impl ClientConn {
         let route: KeyRoute<'_> = slotted.route_in(bucket);
         let KeyRoute { deciding: KeyPlace { set, namespace }, mirror, warms } = route;
         let verdict = match cx.router.restart_hold.is_on() {
-            true => {
-                judge_hold(&cx.router.routes, route, action.access(style), self.replies.is_synced())
-            }
+            true => judge_hold(
+                &cx.router.routes,
+                route,
+                action.access(style),
+                self.replies.is_synced(),
+                |replica| cx.router.can_use(cx.router.target(replica)),
+            ),
             false => HoldVerdict::Go,
         };
         let (chosen, mirroring) = match (verdict, mirror) {

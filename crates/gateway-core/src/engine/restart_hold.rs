@@ -47,16 +47,18 @@ pub fn judge_hold(
     route: KeyRoute<'_>,
     access: ReplicaUse,
     is_synced: bool,
+    is_usable: impl Fn(&RoutedReplica) -> bool,
 ) -> HoldVerdict {
     let is_up = |replica: &RoutedReplica| !routes.restarting.contains(&replica.index);
+    let can_read = |replica: &RoutedReplica| is_up(replica) && is_usable(replica);
     let replicas: &[RoutedReplica] = route.deciding.set.replicas();
     match access {
         _ if route.written().all(|(replica, _)| is_up(replica)) => HoldVerdict::Go,
-        ReplicaUse::Read | ReplicaUse::ReadPrimary if replicas.first().is_some_and(is_up) => {
+        ReplicaUse::Read | ReplicaUse::ReadPrimary if replicas.first().is_some_and(can_read) => {
             HoldVerdict::ReadFrom(0)
         }
         ReplicaUse::Read if is_synced => {
-            replicas.iter().position(is_up).map_or(HoldVerdict::Wait, HoldVerdict::ReadFrom)
+            replicas.iter().position(can_read).map_or(HoldVerdict::Wait, HoldVerdict::ReadFrom)
         }
         _ => HoldVerdict::Wait,
     }

@@ -1,6 +1,6 @@
 //! Requests for a node that the control server is restarting.
 
-use crate::rig::{NODE_FAILED, Rig};
+use crate::rig::{COPY_FAILED, NODE_FAILED, Rig, eventually};
 
 fn mark(rig: &Rig, node: usize, restarting: bool) {
     rig.console.change(|snapshot| snapshot.clusters[0].nodes[node].restarting = restarting);
@@ -38,6 +38,18 @@ fn a_copy_serves_plain_reads_while_writes_and_cas_values_wait() {
     writer.send("delete k\r\n").expect_silence();
     mark(&rig, 1, false);
     writer.expect("DELETED\r\n");
+}
+
+#[test]
+fn a_read_waits_for_it_if_the_copy_is_down() {
+    let (mut rig, mut client) = Rig::start(2).replicated().with_client();
+    client.set("k", "v");
+    rig.nodes[1].kill();
+    eventually("the copy is known to be down", || client.try_set("other", "v") == COPY_FAILED);
+    mark(&rig, 0, true);
+    client.send("get k\r\n").expect_silence();
+    mark(&rig, 0, false);
+    assert_eq!(client.values(), [("k".into(), "v".into())]);
 }
 
 #[test]

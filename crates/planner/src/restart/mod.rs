@@ -8,4 +8,6 @@ mod tests;
 mod transitions;
 
 pub use plan::{RestartConditions, plan_restart};
-pub use steps::{AgentView, RestartInputs, RestartNext, RestartTransition, next_restart_step};
+pub use steps::{
+    AgentView, RestartInputs, RestartNext, RestartTransition, TIME_TO_COME_BACK, next_restart_step,
+};

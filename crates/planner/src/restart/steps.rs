@@ -23,6 +23,11 @@ use crate::{
 
 /// The seconds before the first step whose hit ratio the later ones are compared with.
 const BASELINE_SECONDS: i64 = 10;
+/// A node may be stopped only while this much of its `restarting_until` is left. Later, gateways would
+/// end their hold before it is back.
+pub const TIME_TO_COME_BACK: TimeDelta = TimeDelta::seconds(7);
+/// How long an agent may take to report that it has begun.
+const REPORT_DELAY: TimeDelta = TimeDelta::milliseconds(500);
 /// How late the gateways' counters may be.
 const COUNTERS_WAIT_SECONDS: i64 = 15;
 
@@ -75,6 +80,8 @@ pub enum RestartTransition {
     Order,
     /// Gives these nodes the settings that they had, as they do not start with the new ones.
     Revert(Vec<NodeId>, String),
+    /// Ends a hold for good, as the agents refuse the new settings. The nodes serve on.
+    GiveUp(String),
     /// Gives up the step. These nodes get the settings that they had, as they do not run with the new.
     Withdraw(Vec<NodeId>),
     /// Ends a hold in which the nodes have not come back.
@@ -259,8 +266,11 @@ impl StepView<'_> {
         if let Some(node) = in_state(ProcessState::Failed).next() {
             let problem = self.status(node).and_then(|status| status.problem.as_deref());
             let cause = format!("{} did not start. {}", node.name, problem.unwrap_or_default());
+            let has_ended = |it: &&&NodeRecord| self.status(it).is_some_and(|it| it.pid.is_none());
+            let ended: Vec<NodeId> = ids(in_state(ProcessState::Failed).filter(has_ended));
             return RestartNext::Advance(match self.order.failure {
-                None => RestartTransition::Revert(ids(in_state(ProcessState::Failed)), cause),
+                None if ended.is_empty() => RestartTransition::GiveUp(cause),
+                None => RestartTransition::Revert(ended, cause),
                 Some(_) => RestartTransition::Lapse,
             });
         }
@@ -273,7 +283,14 @@ impl StepView<'_> {
                 Some(_) => {}
             }
         }
-        match self.is_overdue() {
+        let has_missed_its_time = |node: &&NodeRecord| {
+            let agent = self.inputs.agents.get(&node.id).filter(|agent| agent.is_listening);
+            let status = agent.and_then(|agent| agent.process.as_ref());
+            status.is_some_and(|it| it.state == ProcessState::Running)
+                && self.status(node).is_none()
+                && node.restarting_until < Some(self.inputs.now + TIME_TO_COME_BACK - REPORT_DELAY)
+        };
+        match self.is_overdue() || self.nodes.iter().all(has_missed_its_time) {
             true => RestartNext::Advance(RestartTransition::Lapse),
             false => RestartNext::Wait(None),
         }

@@ -249,6 +249,20 @@ fn settings_with_which_memcached_does_not_start_are_taken_back() {
 }
 
 #[test]
+fn a_node_whose_agent_refuses_the_settings_is_not_stopped() {
+    let mut it = ManagedCluster { obeys: false, ..ManagedCluster::new() };
+    let mut operation = it.start(THREADS);
+    it.run_until(&mut operation, |order| order.stage == RestartStage::Restarting);
+    let status = &mut it.report.processes[0];
+    (status.run, status.state, status.pid) = (1, ProcessState::Failed, Some(9));
+    it.turn(&mut operation);
+    assert!(!it.state.topology.nodes[0].process.unwrap().may_restart);
+    it.run(&mut operation);
+    let settings = it.state.topology.nodes[0].process.unwrap().settings;
+    assert_eq!((operation.state, settings), (OperationState::Failed, MemcachedSettings::default()));
+}
+
+#[test]
 fn an_agent_that_does_not_obey_holds_requests_only_three_times() {
     let mut it = ManagedCluster { obeys: false, ..ManagedCluster::new() };
     let mut operation = it.start(THREADS);

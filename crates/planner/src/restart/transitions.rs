@@ -18,7 +18,7 @@ use crate::{
 
 /// How long gateways get to acknowledge a hold, and then how long the nodes get to come back. For
 /// that long they are not judged down.
-const ACKNOWLEDGE_LIMIT: TimeDelta = TimeDelta::seconds(4);
+const ACKNOWLEDGE_LIMIT: TimeDelta = TimeDelta::seconds(3);
 const RESTART_LIMIT: TimeDelta = TimeDelta::seconds(10);
 /// After so many holds in vain, an operator has to look.
 const MAX_LAPSED_HOLDS: u32 = 3;
@@ -94,6 +94,11 @@ impl RestartRun<'_> {
                 self.restore_settings(&step, &nodes);
                 self.enter(RestartStage::Returning);
                 return Commit::Publish;
+            }
+            RestartTransition::GiveUp(cause) => {
+                self.order.failure =
+                    Some(format!("{} It serves on with its earlier settings.", cause.trim_end()));
+                return self.lapse(&step);
             }
             RestartTransition::Lapse => return self.lapse(&step),
             RestartTransition::Resume => return self.resume(&step, inputs),
@@ -202,7 +207,7 @@ impl RestartRun<'_> {
         }
         let outcome: Option<&str> = match step.method {
             // The health worker has dealt with that restart, and has logged what it cost.
-            _ if self.order.step.lapsed_holds > 0 => {
+            _ if self.order.step.lapsed_holds > 0 && is_warm => {
                 Some("Restarted, though not at the first try.")
             }
             RestartMethod::Drain => Some("Restarted while its keys were on the other nodes."),

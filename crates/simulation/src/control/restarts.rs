@@ -31,7 +31,7 @@ const RETRY: Duration = Duration::from_millis(200);
 /// For connecting to a node that has restarted, and for its answer.
 const ANSWER_WAIT: Duration = Duration::from_secs(2);
 /// How far into a second the hold of a warm restart begins.
-const HOLD_AT: Duration = Duration::from_millis(400);
+const HOLD_AT: Duration = Duration::from_millis(600);
 const CHECK_SECONDS: u32 = 1;
 
 impl ControlProcess {

@@ -81,6 +81,18 @@ async fn a_revoked_host_keeps_its_nodes_and_gets_no_order_until_it_joins_again()
     assert_eq!(hits(&buckets), [KEYS; 2]);
 
     let other = memdeck.join_by_hand("other").await;
+    other.post("/agent/report", json!({"instance": 1})).await.expect(200);
+    let open_call = async {
+        loop {
+            other.post("/agent/report", json!({"instance": 1})).await;
+        }
+    };
+    let is_refused =
+        async || other.post("/agent/report", json!({"instance": 2})).await.status == 409;
+    tokio::select! {
+        () = until("a clone's agent is refused", is_refused) => {}
+        () = open_call => {}
+    }
     let listed = api.await_item("/hosts", "it is listed", |it| it["name"] == "other").await;
     api.delete(&format!("/hosts/{}", listed["id"])).await.expect(204);
     other.post("/agent/report", json!({})).await.expect(401);
