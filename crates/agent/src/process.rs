@@ -128,7 +128,7 @@ impl NodeProcess {
 }
 
 /// memcached notices a signal only when its main loop wakes, as it does for a connection.
-pub async fn wake(address: SocketAddr) {
+async fn wake(address: SocketAddr) {
     let _ = time::timeout(PROBE_LIMIT, TcpStream::connect(address)).await;
 }
 

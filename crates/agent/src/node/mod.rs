@@ -216,9 +216,9 @@ impl<'a> NodeRunner<'a> {
             return Ok(false);
         };
         if run.phase == RunPhase::Stopping {
-            // If the last agent sent its signal, it takes no connection after this one.
-            process::wake(run.address).await;
-            time::sleep(STEP * 20).await;
+            // The last agent has signalled it, or was about to. It may still answer for a moment.
+            self.end_run(&run).await;
+            return Ok(false);
         }
         let (begun, limit) = (Instant::now(), limit_for(&run, START_LIMIT));
         let outcome: String = loop {
@@ -233,7 +233,7 @@ impl<'a> NodeRunner<'a> {
                 self.ended(status);
                 break process::ending(status);
             }
-            if run.phase != RunPhase::Stopping && order.run != run.number {
+            if order.run != run.number {
                 self.kill().await;
                 return Ok(false);
             }
@@ -242,9 +242,6 @@ impl<'a> NodeRunner<'a> {
                 break format!("was killed after {} s", limit.as_secs());
             }
         };
-        if run.phase == RunPhase::Stopping {
-            return Ok(false);
-        }
         Err(refusal(format!("memcached did not answer, and {outcome}. See its output.")))
     }
 
@@ -263,7 +260,8 @@ impl<'a> NodeRunner<'a> {
                 };
                 if refused.is_none() && self.may_restart(&order) {
                     self.failures = 0;
-                    return self.stop(&order, &run).await;
+                    self.journal.stopping(&order);
+                    return self.end_run(&run).await;
                 }
             }
             let Some(process) = &mut self.process else { return };
@@ -288,8 +286,7 @@ impl<'a> NodeRunner<'a> {
         newest == Some(*order) && received.is_some_and(|at| at.elapsed() < PERMIT_LIMIT)
     }
 
-    async fn stop(&mut self, order: &ProcessOrder, run: &SavedRun) {
-        self.journal.stopping(order);
+    async fn end_run(&mut self, run: &SavedRun) {
         let limit: Duration = limit_for(run, STOP_LIMIT);
         if let Some(process) = self.process.as_mut().filter(|_| run.has_memory_file)
             && process.stop_warm(run.address, limit).await
