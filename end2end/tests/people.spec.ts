@@ -55,9 +55,16 @@ test("an invited user is offered what their role allows, until it changes", asyn
   });
 
   await memdeck.api("PATCH", "/users/dev", { role: "viewer" });
-  await expect(sections).toHaveCount(12);
+  await expect(sections).toHaveCount(13);
   const paths = ["/", "/nodes", `/nodes/${id}`, "/buckets", "/buckets/shop", "/clusters/default"];
-  for (const path of [...paths, "/operations", "/applications", "/tenants", "/gateways"]) {
+  for (const path of [
+    ...paths,
+    "/hosts",
+    "/operations",
+    "/applications",
+    "/tenants",
+    "/gateways",
+  ]) {
     await ui.visit(path);
     const buttons = page
       .getByRole("main")
