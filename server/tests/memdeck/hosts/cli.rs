@@ -36,7 +36,7 @@ async fn a_script_enters_maintenance_restarts_the_node_and_leaves_with_every_key
         assert!(shell.run("node maintenance leave 1").contains("out of maintenance"));
     }
     assert_eq!(hits(&mut client), KEYS);
-    assert_row(&shell.run("node list"), &format!("1 default {address} {address} active - 1 50"));
+    assert_row(&shell.run("node list"), &format!("1 default {address} {address} active – 1 50"));
     shell.fails(5, "node restart 1", "No agent runs");
 }
 
