@@ -114,6 +114,16 @@ impl NodeProcess {
         }
     }
 
+    /// For one that may have been signalled. A connection wakes it to that, and it may still answer
+    /// the first.
+    pub async fn answers_twice(&self, address: SocketAddr) -> bool {
+        let has_answered: bool = self.answers(address).await;
+        has_answered && {
+            time::sleep(STEP * 20).await;
+            self.answers(address).await
+        }
+    }
+
     /// Whether this very process answers `stats` at `address`.
     pub async fn answers(&self, address: SocketAddr) -> bool {
         let probe = async {

@@ -215,16 +215,16 @@ impl<'a> NodeRunner<'a> {
             self.kill().await;
             return Ok(false);
         };
-        if run.phase == RunPhase::Stopping {
-            // The last agent has signalled it, or was about to. It may still answer for a moment.
-            self.end_run(&run).await;
-            return Ok(false);
-        }
         let (begun, limit) = (Instant::now(), limit_for(&run, START_LIMIT));
         let outcome: String = loop {
             let order: ProcessOrder = self.newest_order().await;
             let Some(process) = &mut self.process else { break process::ending(None) };
-            if run.phase == RunPhase::Serving || process.answers(run.address).await {
+            let is_serving: bool = match run.phase {
+                RunPhase::Serving => true,
+                RunPhase::Stopping => process.answers_twice(run.address).await,
+                RunPhase::Starting | RunPhase::Ended => process.answers(run.address).await,
+            };
+            if is_serving {
                 self.journal.serving(process.pid());
                 return Ok(true);
             }
@@ -233,7 +233,7 @@ impl<'a> NodeRunner<'a> {
                 self.ended(status);
                 break process::ending(status);
             }
-            if order.run != run.number {
+            if run.phase != RunPhase::Stopping && order.run != run.number {
                 self.kill().await;
                 return Ok(false);
             }
@@ -242,6 +242,9 @@ impl<'a> NodeRunner<'a> {
                 break format!("was killed after {} s", limit.as_secs());
             }
         };
+        if run.phase == RunPhase::Stopping {
+            return Ok(false);
+        }
         Err(refusal(format!("memcached did not answer, and {outcome}. See its output.")))
     }
 
@@ -260,8 +263,7 @@ impl<'a> NodeRunner<'a> {
                 };
                 if refused.is_none() && self.may_restart(&order) {
                     self.failures = 0;
-                    self.journal.stopping(&order);
-                    return self.end_run(&run).await;
+                    return self.stop(&order, &run).await;
                 }
             }
             let Some(process) = &mut self.process else { return };
@@ -286,7 +288,8 @@ impl<'a> NodeRunner<'a> {
         newest == Some(*order) && received.is_some_and(|at| at.elapsed() < PERMIT_LIMIT)
     }
 
-    async fn end_run(&mut self, run: &SavedRun) {
+    async fn stop(&mut self, order: &ProcessOrder, run: &SavedRun) {
+        self.journal.stopping(order);
         let limit: Duration = limit_for(run, STOP_LIMIT);
         if let Some(process) = self.process.as_mut().filter(|_| run.has_memory_file)
             && process.stop_warm(run.address, limit).await
