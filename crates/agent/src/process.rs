@@ -114,6 +114,16 @@ impl NodeProcess {
         }
     }
 
+    /// For one that may have been signalled. A connection wakes it to that, and it may still answer
+    /// the first.
+    pub async fn answers_twice(&self, address: SocketAddr) -> bool {
+        let has_answered: bool = self.answers(address).await;
+        has_answered && {
+            time::sleep(STEP * 20).await;
+            self.answers(address).await
+        }
+    }
+
     /// Whether this very process answers `stats` at `address`.
     pub async fn answers(&self, address: SocketAddr) -> bool {
         let probe = async {
@@ -128,7 +138,7 @@ impl NodeProcess {
 }
 
 /// memcached notices a signal only when its main loop wakes, as it does for a connection.
-pub async fn wake(address: SocketAddr) {
+async fn wake(address: SocketAddr) {
     let _ = time::timeout(PROBE_LIMIT, TcpStream::connect(address)).await;
 }
 

@@ -174,8 +174,8 @@ impl<'a> NodeRunner<'a> {
             }
             if begun.elapsed() > SETTLE_LIMIT {
                 return Err(refusal(format!(
-                    "A process that the agent cannot find still has {} open. End it.",
-                    output.0.display()
+                    "A process that the agent cannot find still has nodes/{}.log of its data folder open. End it.",
+                    self.id
                 )));
             }
             time::sleep(STEP.max(begun.elapsed() / 4)).await;
@@ -215,16 +215,16 @@ impl<'a> NodeRunner<'a> {
             self.kill().await;
             return Ok(false);
         };
-        if run.phase == RunPhase::Stopping {
-            // If the last agent sent its signal, it takes no connection after this one.
-            process::wake(run.address).await;
-            time::sleep(STEP * 20).await;
-        }
         let (begun, limit) = (Instant::now(), limit_for(&run, START_LIMIT));
         let outcome: String = loop {
             let order: ProcessOrder = self.newest_order().await;
             let Some(process) = &mut self.process else { break process::ending(None) };
-            if run.phase == RunPhase::Serving || process.answers(run.address).await {
+            let is_serving: bool = match run.phase {
+                RunPhase::Serving => true,
+                RunPhase::Stopping => process.answers_twice(run.address).await,
+                RunPhase::Starting | RunPhase::Ended => process.answers(run.address).await,
+            };
+            if is_serving {
                 self.journal.serving(process.pid());
                 return Ok(true);
             }
