@@ -12,6 +12,7 @@ create table family_samples (
     figures double precision[] not null
 );
 create index family_samples_of_bucket on family_samples (bucket_id, at);
+create index family_samples_of_whole_bucket on family_samples (bucket_id, at) where family = '';
 create index family_samples_by_age on family_samples (seconds, at);
 
 -- What each family held at the last sweep: its name, items, bytes and unread bytes.

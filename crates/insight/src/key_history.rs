@@ -61,6 +61,7 @@ pub struct KeyHistory {
     shift_lowered_at: i64,
     /// Until then, a key that is unheard of may have been stored unseen.
     learning_until: i64,
+    gap_at: i64,
     listed_at: i64,
 }
 
@@ -81,6 +82,7 @@ impl KeyHistory {
             shift_needed_at,
             shift_lowered_at,
             learning_until,
+            gap_at: now,
             listed_at,
         }
     }
@@ -95,7 +97,7 @@ impl KeyHistory {
 
     /// Some changes were not reported, so nothing that is known can be relied on.
     pub fn note_gap(&mut self, now: i64) {
-        (self.keys, self.learning_until) = (HashMap::new(), now + LEARNING);
+        (self.keys, self.gap_at, self.learning_until) = (HashMap::new(), now, now + LEARNING);
     }
 
     /// A gateway, a sweep or the memory at hand allows no larger sample than this.
@@ -212,6 +214,12 @@ impl KeyHistory {
             None => unheard,
             Some(past) => *past.missed.insert(past.cause(at, context, unheard)),
         };
+        // Where keys are evicted, one that is unheard of may well have been, and return much later.
+        if at < self.learning_until
+            && matches!(cause, MissCause::EvictedByQuota | MissCause::EvictedByNode)
+        {
+            self.learning_until = self.gap_at + KEPT_WHEN_GONE;
+        }
         Some((cause, f64::from(self.counted_shift).exp2()))
     }
 }
@@ -299,6 +307,12 @@ mod tests {
         let causes =
             [T, T + LEARNING].map(|at| history.miss(1, at, MissContext::default()).unwrap().0);
         assert_eq!(causes, [Cause::Unknown, Cause::NeverStored]);
+        history.evicted_for_quota(2, T);
+        history.miss(2, T, MissContext::default());
+        assert_eq!(
+            history.miss(1, T + LEARNING, MissContext::default()).unwrap().0,
+            Cause::Unknown
+        );
     }
 
     #[test]

@@ -13,7 +13,10 @@ use memdeck_insight::{
     families::ByFamily,
     sums::{FamilyMemory, FamilySums, STORED_FIGURES},
 };
-use memdeck_model::names::{BucketId, ClusterId};
+use memdeck_model::{
+    misses::{MAX_FAMILY_PATTERNS, OTHER_FAMILY},
+    names::{BucketId, ClusterId},
+};
 use sqlx::types::Json;
 
 use crate::{
@@ -24,8 +27,14 @@ use crate::{
 
 /// Rows of less than so many seconds are rolled up into those once they are this old.
 const ROLL_UPS: [(i64, i64); 2] = [(60, 15 * 60), (3600, 2 * 86_400)];
-/// One statement rolls up at most so many of the longer rows' periods.
-const PERIODS_AT_ONCE: i64 = 3;
+/// The lengths that new rows can have.
+pub const PERIODS: [i64; 5] = [1, 5, 10, 30, 60];
+/// The bounds of one roll-up's statement, and how many of those one step makes.
+const ROWS_LOOKED_AT: usize = 5000;
+const BUCKETS_AT_ONCE: usize = 50;
+const STATEMENTS_AT_ONCE: usize = 5;
+/// A bucket's rows in one period. The least busy families beyond them go to the rest.
+const MAX_ROLLED_UP: usize = 25 + MAX_FAMILY_PATTERNS;
 
 /// Adds rows' `figures` up.
 static ADDED: LazyLock<String> = LazyLock::new(|| {
@@ -66,11 +75,13 @@ pub fn stored_span(times: Range<i64>, now: i64) -> (Range<i64>, i64) {
 /// A bucket, the start and the length of a period, a family, and its figures.
 pub type FamilyRow = (BucketId, i64, i64, String, Vec<f64>);
 
-/// Buckets that are gone are passed over.
+/// Buckets that are gone are passed over. A period in which one changed hands is no tenant's.
 pub async fn add_samples(db: &mut Db, rows: &[FamilyRow]) -> Result<()> {
     const SQL: &str = "
         insert into family_samples
-        select id, tenant_id, to_timestamp((it ->> 1)::bigint), (it ->> 2)::integer, it ->> 3,
+        select id, case when exists (select from events e where e.subject = name and e.kind = 'bucket.transferred-in'
+                                     and e.at >= to_timestamp((it ->> 1)::bigint)) then 0 else tenant_id end,
+               to_timestamp((it ->> 1)::bigint), (it ->> 2)::integer, it ->> 3,
                translate(it ->> 4, '[]', '{}')::double precision[]
         from jsonb_array_elements($1) as it join buckets on id = (it ->> 0)::bigint";
     sql!(SQL, Json(rows)).execute(db).await
@@ -139,26 +150,50 @@ pub async fn most_missed(
     sql!(SQL, &scope.buckets, scope.tenant, time(times.start), time(times.end), most).all(db).await
 }
 
+/// Rolls up the rows of the lengths `$1` of some buckets, in the period of `$3` seconds from `$2`.
 fn roll_up_query() -> String {
+    let due = "seconds = any($1) and at >= $2 and at < $2 + $3::integer * interval '1 second'";
     format!(
-        "with old as (delete from family_samples where seconds < $1::integer and at < least($2,
-             (select date_bin($1 * interval '1 second', min(at), 'epoch') from family_samples where seconds < $1)
-                 + {PERIODS_AT_ONCE} * $1 * interval '1 second') returning *)
+        "with some_buckets as (select distinct bucket_id from
+                 (select bucket_id from family_samples where {due} limit {ROWS_LOOKED_AT}) as rows
+                 limit {BUCKETS_AT_ONCE}),
+         old as (delete from family_samples
+                 where {due} and bucket_id = any(array(select bucket_id from some_buckets)) returning *),
+         ranked as (select bucket_id, tenant_id, family, {added} as figures,
+                        row_number() over (partition by bucket_id, tenant_id
+                            order by family <> '', sum(figures[1] + figures[2] + figures[3]) desc) as place
+                    from old group by 1, 2, 3)
          insert into family_samples
-         select bucket_id, tenant_id, date_bin($1 * interval '1 second', at, 'epoch'), $1, family, {}
-         from old group by 1, 2, 3, 5",
-        *ADDED
+         select bucket_id, tenant_id, $2, $3,
+                case when place <= {MAX_ROLLED_UP} then family else '{OTHER_FAMILY}' end, {added}
+         from ranked group by 1, 2, 5",
+        added = *ADDED
     )
 }
 
-/// Rolls old rows up, and deletes those from before `kept_from`.
+/// Deletes the rows from before `kept_from`, and rolls some old ones up.
 pub async fn age(db: &mut Db, now: i64, kept_from: i64) -> Result<()> {
+    const EXPIRED: &str = "
+        delete from family_samples where ctid = any(array(
+            select ctid from family_samples where seconds in (60, 3600) and at < $1 limit 50000))";
+    sql!(EXPIRED, time(kept_from)).execute(db).await?;
+    const OLDEST: &str = "
+        select min(first) from unnest($1::integer[]) as length,
+            lateral (select min(at) as first from family_samples where seconds = length) as oldest";
     for (seconds, age) in ROLL_UPS {
-        let (before, seconds) = (time(floor(now - age, seconds)), seconds as i32);
-        sql!(built roll_up_query(), || vec![roll_up_query()]; seconds, before).execute(db).await?;
+        let shorter: Vec<i32> =
+            PERIODS.iter().filter(|it| **it < seconds).map(|it| *it as i32).collect();
+        for _ in 0..STATEMENTS_AT_ONCE {
+            let oldest: Option<DateTime<Utc>> = sql!(OLDEST, &shorter).value(db).await?;
+            let period: Option<i64> = oldest.map(|at| floor(at.timestamp(), seconds));
+            let Some(start) = period.filter(|start| start + seconds <= now - age) else { break };
+            let (start, seconds) = (time(start), seconds as i32);
+            sql!(built roll_up_query(), || vec![roll_up_query()]; &shorter, start, seconds)
+                .execute(db)
+                .await?;
+        }
     }
-    const SQL: &str = "delete from family_samples where seconds in (60, 3600) and at < $1";
-    sql!(SQL, time(kept_from)).execute(db).await
+    Ok(())
 }
 
 /// A family's name, items, bytes and unread bytes.

@@ -15,7 +15,7 @@ pub use self::{
     evidence::BucketEvidence,
     fall::{Fall, ReadStep, find_fall},
 };
-use crate::sums::FamilySums;
+use crate::sums::{CAUSES, FamilySums};
 
 const MAX_EVIDENCE: usize = 5;
 /// Smaller parts of the new misses are noise.
@@ -66,18 +66,19 @@ fn new_misses(buckets: &[BucketEvidence], gets_before: f64, gets: f64) -> Vec<Ne
     for BucketEvidence { name, before, during, .. } in buckets {
         for (family, sums) in during {
             let earlier = before.get(family).map(FamilySums::misses_by_cause).unwrap_or_default();
-            for ((&cause, now), then) in
-                MissCause::ALL.iter().zip(sums.misses_by_cause()).zip(earlier)
+            let now: [f64; CAUSES] = sums.misses_by_cause();
+            let growth = net_of_learning(std::array::from_fn(|it| {
+                now[it] / gets - earlier[it] / gets_before
+            }));
+            for (&cause, share) in
+                MissCause::ALL.iter().zip(growth).filter(|(_, share)| *share > 0.0)
             {
-                let share: f64 = now / gets - then / gets_before;
-                if share > 0.0 {
-                    grown.push(NewMisses {
-                        bucket: name.clone(),
-                        family: family.clone(),
-                        cause,
-                        share,
-                    });
-                }
+                grown.push(NewMisses {
+                    bucket: name.clone(),
+                    family: family.clone(),
+                    cause,
+                    share,
+                });
             }
         }
     }
@@ -85,6 +86,17 @@ fn new_misses(buckets: &[BucketEvidence], gets_before: f64, gets: f64) -> Vec<Ne
     grown.iter_mut().for_each(|it| it.share /= all);
     grown.sort_by(|a, b| b.share.total_cmp(&a.share));
     grown
+}
+
+/// Keys that were never stored count as unknown while they are being learned. Misses that have only
+/// passed from the one name to the other are not new.
+fn net_of_learning(mut growth: [f64; CAUSES]) -> [f64; CAUSES] {
+    let [never, unknown] = [MissCause::NeverStored, MissCause::Unknown].map(|it| it as usize);
+    if growth[never] * growth[unknown] < 0.0 {
+        let grown: usize = if growth[never] > 0.0 { never } else { unknown };
+        growth[grown] = growth[never] + growth[unknown];
+    }
+    growth
 }
 
 /// The largest part of the largest cause, and that whole cause's share.
@@ -108,6 +120,13 @@ mod tests {
         sums.causes[cause as usize] = 1.0;
         sums.add_requests(RequestKind::Store, 10.0, 100, ttl);
         sums
+    }
+
+    #[test]
+    fn misses_that_only_changed_their_name_are_not_new() {
+        let mut growth = [0.0; CAUSES];
+        [growth[0], growth[1], growth[8]] = [0.125, 0.0625, -0.125];
+        assert_eq!(net_of_learning(growth)[..2], [0.0, 0.0625]);
     }
 
     #[test]

@@ -23,7 +23,7 @@ use memdeck_node_io::{
     swept_keys::{BucketListing, SampleRule},
 };
 use memdeck_protocol::keys::{MAX_BODY, MAX_KEY};
-use memdeck_store::families::FamilyRow;
+use memdeck_store::families::{FamilyRow, PERIODS};
 use memdeck_supervisor::lock;
 
 use super::{
@@ -35,8 +35,7 @@ use super::{
 const MAX_KEYS: usize = 400_000;
 /// Changes and misses that wait for a late gateway. With more, they are replayed at once.
 const MAX_PENDING: usize = 400_000;
-/// A period is the shortest of these in which at most so many buckets' rows a second are stored.
-const PERIODS: [i64; 5] = [1, 5, 10, 30, 60];
+/// A period is the shortest of [`PERIODS`] in which at most so many buckets' rows a second are stored.
 const BUCKETS_PER_SECOND: usize = 25;
 /// The most that one sample can stand for, which keeps a broken gateway's sums finite.
 const MAX_WEIGHT: f32 = 1e9;
@@ -313,7 +312,8 @@ impl CauseReplay {
             self.period = PERIODS.iter().position(fits).unwrap_or(PERIODS.len() - 1);
             let mut buckets: Vec<(BucketId, PeriodSums)> = buckets.into_iter().collect();
             buckets.sort_by(|a, b| b.1.counted.misses.total_cmp(&a.1.counted.misses));
-            buckets.truncate(PERIODS[PERIODS.len() - 1] as usize * BUCKETS_PER_SECOND);
+            let most: usize = PERIODS[PERIODS.len() - 1] as usize * BUCKETS_PER_SECOND;
+            buckets.iter_mut().skip(most).for_each(|(_, sums)| sums.families.clear());
             for (id, PeriodSums { counted, families }) in buckets {
                 let Some(bucket) = self.buckets.get_mut(&id) else { continue };
                 let families = condense(families, &mut bucket.finder, FamilySums::activity);
