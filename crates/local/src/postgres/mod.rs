@@ -2,11 +2,13 @@
 
 mod access;
 mod binaries;
+mod template;
 
 use std::{
     fs::{self, DirBuilder, File, Permissions},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
+    sync::OnceLock,
     time::Duration,
 };
 
@@ -17,7 +19,7 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use self::access::PostgresFolder;
+use self::{access::PostgresFolder, template::DataTemplate};
 use crate::process::{Process, poll};
 
 /// Long enough to replay the log after a crash, on a busy machine.
@@ -85,8 +87,10 @@ impl PrivatePostgres {
         make_private(&folder)?;
         let (data, log) = (folder.join("data"), folder.join("postgres.log"));
         let programs = binaries::for_data(&data)?;
-        if !data.exists() {
-            initialize(&programs, &data, &log, throwaway.is_none())?;
+        if throwaway.is_some() {
+            initialize_throwaway(&programs, &data, &log)?;
+        } else if !data.exists() {
+            initialize(&programs, &data, &log, true)?;
         }
         make_private(&data)?;
         let data = PostgresFolder::open(&data)?;
@@ -169,6 +173,17 @@ fn make_private(folder: &Path) -> Result<()> {
     (DirBuilder::new().recursive(true).mode(0o700).create(folder))
         .and_then(|()| fs::set_permissions(folder, Permissions::from_mode(0o700)))
         .with_context(|| format!("cannot make {} a private folder", folder.display()))
+}
+
+/// Only a process's first runs `initdb`.
+fn initialize_throwaway(programs: &Path, data: &Path, log: &Path) -> Result<()> {
+    static TEMPLATE: OnceLock<DataTemplate> = OnceLock::new();
+    if let Some(template) = TEMPLATE.get() {
+        return template.write(data).with_context(|| format!("cannot make {}", data.display()));
+    }
+    initialize(programs, data, log, false)?;
+    let _ = TEMPLATE.set(DataTemplate::read(data)?);
+    Ok(())
 }
 
 /// Builds the data folder under another name, so that a half-made one is never mistaken for data.
