@@ -16,7 +16,7 @@ fn sources(folder: &Path) -> String {
 #[test]
 fn every_test_that_is_named_for_a_guarantee_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let tests = sources(&root.join("server/tests")) + &sources(&root.join("crates/gateway/tests"));
+    let tests = sources(&root.join("server/tests")) + &sources(&root.join("crates"));
     let page = fs::read_to_string(root.join("docs/reference/guarantee-tests.md")).unwrap();
     let rows = page.lines().filter(|line| line.starts_with('|'));
     let mut names: Vec<&str> = rows.flat_map(|row| row.split('`').skip(1).step_by(2)).collect();
