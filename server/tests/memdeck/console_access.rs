@@ -47,9 +47,17 @@ fn status(refusal: Option<&str>) -> u16 {
     }
 }
 
-/// Two tenants, of which acme has `shop` and bolt has `store`, a host, and a browser for each caller.
+/// The name of the bucket `store` wherever it stands. Pages use the bare word too.
+const STORE: [&str; 5] = ["/store", "=store", "\"store\"", ">store<", "bucket store"];
+
+/// Two tenants, of which acme has `shop` and bolt has `store` and `warehouse`, a host, and a browser for each caller.
 async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
     memdeck.add_two_tenants().await;
+    memdeck
+        .create_bucket_with(
+            json!({"name": "warehouse", "tenant": "bolt", "application": "web", "quota_mb": 1}),
+        )
+        .await;
     let token = memdeck.api.create("/host-tokens", json!({})).await;
     let join = json!({"name": HOST, "credential": "c".repeat(32), "facts": {}});
     let joined = memdeck.api.with_token(token["token"].as_str()).post("/agent/join", join).await;
@@ -269,7 +277,9 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
     let node = nodes[0].address().to_string();
     for (caller, browser) in &callers {
         let foreign = match *caller {
-            "tenant-admin" | "tenant-viewer" => vec!["bolt", "store", &node, HOST, "user.invited"],
+            "tenant-admin" | "tenant-viewer" => {
+                [&["bolt", "warehouse", &node, HOST, "user.invited"], &STORE[..]].concat()
+            }
             "another tenant" => vec!["acme", "shop", &node, HOST, "user.invited"],
             "operator" | "viewer" => vec!["user.invited"],
             _ => Vec::new(),
