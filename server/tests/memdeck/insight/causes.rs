@@ -206,7 +206,7 @@ async fn each_cause_is_told_alone_and_mixed_across_two_gateways_and_after_a_rest
         ("steady", "Nothing stands out. The hit ratio was 95%"),
         ("expired", "`product:*` keys that expired: their TTL fell from 1 h to 1 s."),
         ("flushed", "UTC: Flushed the bucket flushed"),
-        ("refused", "their values grew"),
+        ("refused", "`product:*` keys whose stores were refused"),
     ] {
         assert!(explained[bucket]["summary"].text().contains(words), "{}", explained[bucket]);
     }
