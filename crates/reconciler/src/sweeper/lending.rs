@@ -63,12 +63,14 @@ pub(super) struct Lender {
     nodes: HashMap<NodeId, Result<NodeSlabs, SlabTrouble>>,
     trends: HashMap<BucketId, BucketTrend>,
     planned_at: Instant,
+    /// The nodes that the trends are from.
+    listed: Vec<NodeId>,
 }
 
 impl Lender {
     pub fn new() -> Self {
-        let (state, overshoot_percent, nodes, trends) = Default::default();
-        Self { state, overshoot_percent, nodes, trends, planned_at: Instant::now() }
+        let (state, overshoot_percent, nodes, trends, listed) = Default::default();
+        Self { state, overshoot_percent, nodes, trends, listed, planned_at: Instant::now() }
     }
 
     /// Call before listing `nodes`.
@@ -111,6 +113,11 @@ impl Lender {
             });
         }
         stream::iter(measuring).buffer_unordered(NODES_AT_ONCE).count().await;
+        let before = mem::replace(&mut self.listed, listed.nodes.keys().copied().collect());
+        if before != self.listed {
+            // What a node has that the last sweep could not list is no growth.
+            self.trends.values_mut().for_each(|trend| trend.held = u64::MAX);
+        }
         let buckets: Vec<ListedBucket> = self.describe(catalog, &listed.buckets);
 
         let problem: Option<String> = self.why_no_loans(catalog, &listed.unlisted);
