@@ -56,7 +56,7 @@ test("an alert on a hit ratio leads to its explanation, of any stretch", async (
 
   expiring = true;
   const sentence =
-    /Down from \d+% to \d+% at \d\d:\d\d UTC \(\d\d:\d\d local time\)\. .* are <b>product:\* keys that expired/;
+    /Down from [\d.]+% to \d+% at \d\d:\d\d UTC \(\d\d:\d\d local time\)\. .* are <b>product:\* keys that expired/;
   await ui.goTo("Alerts");
   await expect(ui.card("Firing")).toContainText(sentence);
   await ui.follow("See the explanation");
@@ -67,7 +67,7 @@ test("an alert on a hit ratio leads to its explanation, of any stretch", async (
   await expect(ui.card("Causes of misses").getByRole("row").nth(1)).toContainText("Expired");
   await fitsAPhone(page);
 
-  // The first half of that minute lies before the traffic, or at least before its fall.
+  // The first seconds of the stretch lie before the fall.
   const [plot, whole] = [page.locator(".plot"), page.url()];
   for (const key of ["Home", "Enter", "Shift+ArrowRight", "Enter"]) await plot.press(key);
   await expect(page).toHaveURL(/range=11s/);
@@ -92,8 +92,14 @@ test("an alert on a hit ratio leads to its explanation, of any stretch", async (
   await ui.press("Explain");
   await expect(explanation).toContainText(sentence);
 
+  await ui.tab("Summary");
+  await page.locator('[data-metric="hit_ratio"]').click();
+  await ui.press("Explain");
+  await ui.follow("See the families of shop");
+  await expect(ui.row("<b>product:*")).toContainText(/Expired, \d+/);
+
   await ui.tab("Top keys");
-  await expect(ui.card("Top keys")).toContainText(/Through all gateways in \d+ \w{3}, /);
+  await expect(ui.card("Top keys")).toContainText(/Through all gateways \(\d+ \w{3}, /);
   await ui.follow("Show the present");
   await expect(ui.card("Top keys")).toContainText("in the last");
 });

@@ -34,7 +34,7 @@ actions! {
 /// It stops a chart that follows the clock, so that chart, answer and URL stay of one time.
 pub fn explain_button(live: Live<ChartData>, offered: Signal<bool>) -> AnyView {
     let app = AppContext::current();
-    let button = Button::primary("Explain").does(move || {
+    let button = Button::new("Explain").does(move || {
         let route: Route = app.route.get_untracked();
         let until: i64 = route.time("until").unwrap_or(live.now());
         app.shift(&route.with("until", &until.to_string()).with("explain", "1"));
@@ -108,7 +108,11 @@ fn answer(live: Live<ChartData>, explanation: Explanation) -> AnyView {
             let route: Route = route.clone().between(from, to).unwrap_or(route);
             any_view! { <a class="button" href=route.href()>{label}</a> }
         };
-        let mut links = vec![tab(format!("See the families of {name}"), "misses")];
+        let mut links: Vec<AnyView> = Vec::new();
+        // That tab has them below.
+        if app.route.read().view() != "misses" {
+            links.push(tab(format!("See the families of {name}"), "misses"));
+        }
         if cause == Some(MissCause::EvictedByQuota) {
             links.push(tab("See its sizing".to_owned(), "sizing"));
         }

@@ -5,10 +5,14 @@ use memdeck_model::capacity::{BucketOutlook, ClusterOutlook, MemoryTrend, TrendV
 use super::{data::CapacityData, sharing, usage};
 use crate::features::prelude::*;
 
-const CLUSTERS: [(&str, &str); 4] =
-    [("Cluster", "steady stacks"), ("Trend", "steady"), ("Memory", "wide"), ("Outlook", "prose")];
+const CLUSTERS: [(&str, &str); 4] = [
+    ("Cluster", "steady stacks"),
+    ("Trend", "steady"),
+    ("Used, of what fits", "wide"),
+    ("Outlook", "prose"),
+];
 const BUCKETS: [(&str, &str); 5] = [
-    ("Bucket", "prose stacks"),
+    ("Bucket", "prose"),
     ("Quota", "number optional"),
     ("One fewer", "number"),
     ("Hit ratio", "number"),

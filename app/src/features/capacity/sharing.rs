@@ -12,17 +12,17 @@ use crate::features::{cluster, memory, prelude::*};
 const BUCKETS: [(&str, &str); 7] = [
     ("Bucket", "prose stacks"),
     ("Quota", "number"),
-    ("Loan", "steady"),
+    ("Loan", "number"),
     ("In use", "wide"),
     ("Hit ratio", "number"),
     ("At its quota", "number"),
     ("Misses saved", "number"),
 ];
 const PROPOSED: [(&str, &str); 5] = [
-    ("Bucket", "prose stacks"),
+    ("Bucket", "prose"),
     ("Quota", "number"),
     ("Proposed", "number"),
-    ("Hit ratio", "number"),
+    ("Hit ratio", "number optional"),
     ("Predicted", "number"),
 ];
 
@@ -75,9 +75,15 @@ pub fn view(live: Live<CapacityData>) -> AnyView {
         hidden_if(move || !is_on.get(), switch("Turn off")),
     ];
     let totals = figures(vec![
+        (
+            "Borrowers",
+            read(|it| {
+                Some(it.items.iter().filter(|it| it.loan.borrowed_mb > 0).count().to_string())
+            }),
+        ),
         ("Borrowed", read(|it| Some(format::megabytes(it.borrowed_mb)))),
         ("Lent out of quotas", read(|it| Some(format::megabytes(it.lent_mb)))),
-        ("Misses saved, estimated", read(|it| it.misses_saved_per_second.map(format::rate))),
+        ("Misses saved", read(|it| it.misses_saved_per_second.map(format::rate))),
     ]);
     let method = "A quota stays its bucket's guarantee. Sharing lends spare memory to the buckets that gain most from it, and takes it back when its owner needs it.";
     let body = any_view! {
@@ -110,7 +116,7 @@ fn breakdown(live: Live<CapacityData>) -> AnyView {
     figures(vec![
         ("Buckets' items", part(|it| it.items)),
         ("Slab rounding", part(|it| it.rounding)),
-        ("Unmanaged and garbage", part(|it| it.other)),
+        ("Other keys", part(|it| it.other)),
         ("Free", part(|it| it.free)),
     ])
 }

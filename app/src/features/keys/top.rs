@@ -32,7 +32,7 @@ pub fn view(live: Live<TopKeysData>) -> AnyView {
     let app = AppContext::current();
     let method = live.part(move |data| match data.top.from.zip(data.top.to) {
         Some((from, to)) if data.route.time("until").is_some() => format!(
-            "Through all gateways in {}, estimated from a sample.",
+            "Through all gateways ({}), estimated from a sample.",
             app.period(from.timestamp(), to.timestamp())
         ),
         None if data.route.time("until").is_some() => {

@@ -8,8 +8,9 @@ use crate::features::prelude::*;
 const CAUSES: [(&str, &str); 2] = [("Cause", "dense"), ("Share", "share")];
 
 pub fn view(live: Live<MissesData>, history: Live<ChartData>, bucket: String) -> AnyView {
-    let chart = card("Hit ratio", vec![charts::range_picker(history)], charts::hit_ratio(history));
+    let chart = card("Hit ratio", Vec::new(), charts::hit_ratio(history));
     any_view! {
+        {charts::range_picker(history)}
         <div class="columns">{chart} {causes(live)}</div>
         {family_card(live, bucket)}
     }
@@ -32,7 +33,7 @@ fn causes(live: Live<MissesData>) -> AnyView {
         let period: String = app.period(from.timestamp(), to.timestamp());
         let (misses, gets) = (format::count(*misses), format::counted(*gets, "get"));
         format!(
-            "{misses} of {gets} missed in {period}. Shares are estimated from a sample of the keys."
+            "{period}: {misses} of {gets} missed. Shares are estimated from a sample of the keys."
         )
     });
     let body = vec![table.or_say("No miss is on record for this time."), footnote(basis)];

@@ -36,7 +36,7 @@ pub fn view(live: Live<NodeData>, id: NodeId) -> AnyView {
         match sample(data) {
             Some(DirectSample { from, to, sampled_ops, .. }) => {
                 let period: String = app.period(from.timestamp(), to.timestamp());
-                format!("{problem}Estimated from {} seen in {period}.", format::counted(*sampled_ops, "request"))
+                format!("{problem}Estimated from {} ({period}).", format::counted(*sampled_ops, "request"))
             }
             _ if !problem.is_empty() => problem,
             _ if is_on.get() => "Waiting for the first sample.".to_owned(),
