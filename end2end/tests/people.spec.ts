@@ -55,7 +55,7 @@ test("an invited user is offered what their role allows, until it changes", asyn
   });
 
   await memdeck.api("PATCH", "/users/dev", { role: "viewer" });
-  await expect(sections).toHaveCount(13);
+  await expect(sections).toHaveCount(14);
   const paths = ["/", "/nodes", `/nodes/${id}`, "/buckets", "/buckets/shop", "/clusters/default"];
   for (const path of [
     ...paths,
