@@ -9,7 +9,7 @@ use memdeck_insight::{
     sums::{FamilySums, WHOLE_BUCKET},
 };
 use memdeck_model::{
-    events::{AuditEvent, EventFilter},
+    events::{AuditEvent, EventFilter, FieldChange},
     misses::{Explanation, Families, FamilyPatterns, MissCause, MissCauses},
     names::BucketId,
     people::Permission,
@@ -66,6 +66,18 @@ fn kinds_behind(cause: MissCause) -> &'static [&'static str] {
         MissCause::EvictedByQuota | MissCause::Refused | MissCause::Expired => &["bucket.changed"],
         MissCause::Deleted | MissCause::NeverStored | MissCause::Unknown => &[],
     }
+}
+
+/// A change of a bucket counts only if it is of a setting that bears on the cause.
+fn can_be_behind(cause: MissCause, event: &AuditEvent) -> bool {
+    let settings: &[&str] = match cause {
+        MissCause::Expired => &["TTL"],
+        MissCause::EvictedByQuota => &["quota", "copies"],
+        _ => &["quota", "largest value", "mode", "a second"],
+    };
+    let bears = |change: &FieldChange| settings.iter().any(|it| change.field.contains(it));
+    kinds_behind(cause).contains(&event.kind.as_str())
+        && (event.kind != "bucket.changed" || event.changes.iter().any(bears))
 }
 
 impl MissService {
@@ -198,8 +210,8 @@ async fn add_events(db: &mut Db, actor: &Actor, explanation: &mut Explanation) -
     events.retain(|event| !event.kind.starts_with("alert."));
     events.sort_by_key(|event| ((event.at - fell_at).abs(), event.id));
     events.dedup_by_key(|event| event.id);
-    let kinds: &[&str] = explanation.cause.map_or(&[], kinds_behind);
-    if let Some(event) = events.iter().find(|event| kinds.contains(&event.kind.as_str())) {
+    let cause: MissCause = explanation.cause.unwrap_or(MissCause::Unknown);
+    if let Some(event) = events.iter().find(|event| can_be_behind(cause, event)) {
         let at = event.at.format("%H:%M UTC");
         explanation.summary = format!("{} At {at}: {}", explanation.summary, event.message);
     }

@@ -52,7 +52,7 @@ async fn what_is_not_a_node_gets_its_own_message_without_an_echo() {
 async fn one_server_cannot_be_added_under_two_names() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     memdeck.api.change("/nodes/1", json!({"name": "first"})).await;
-    for host in ["memcached://127.0.0.1", " SandboxHost"] {
+    for host in ["memcached://127.0.0.1", " LocalHost"] {
         let again = json!({"address": format!("{host}:{} ", nodes[0].port())});
         add(&memdeck, again).await.refused(409, "address", "already the node first");
     }

@@ -15,7 +15,7 @@ const MOST: f64 = 0.7;
 /// Whole percents, unless that would hide a difference near 100%.
 fn percent(ratio: f64) -> String {
     if (0.98..0.9995).contains(&ratio) {
-        format::percent(ratio)
+        format::percent(ratio).replace(".0%", "%")
     } else {
         format!("{:.0}%", ratio * 100.0)
     }

@@ -194,6 +194,7 @@ async fn each_cause_is_told_alone_and_mixed_across_two_gateways_and_after_a_rest
     for it in &mut all {
         it.cause_trouble(&memdeck).await;
     }
+    memdeck.api.change("/buckets/expired", json!({"quota_mb": 3})).await;
     let_seconds_pass(1).await;
     let trouble = read_for(3, &mut all, true).await;
 
@@ -210,6 +211,8 @@ async fn each_cause_is_told_alone_and_mixed_across_two_gateways_and_after_a_rest
     ] {
         assert!(explained[bucket]["summary"].text().contains(words), "{}", explained[bucket]);
     }
+
+    assert!(!explained["expired"]["summary"].text().contains("quota"));
 
     memdeck.restart(Signal::SIGKILL).await;
     let again = memdeck.api.read(&format!("/buckets/expired/explanation?{}", since(calm))).await;
