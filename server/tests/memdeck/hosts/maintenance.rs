@@ -43,7 +43,7 @@ async fn a_node_in_maintenance_is_stopped_unnoticed_and_gets_its_share_back() {
     memdeck.await_samples("/nodes/1").await;
     let mut alerts = api.items("/alerts").await;
     alerts.retain(|alert| alert["kind"] != "bucket-created" && alert["kind"] != "node-joined");
-    assert_eq!(alerts, [json!(0); 0]);
+    assert_eq!(alerts, [] as [Value; 0]);
 }
 
 #[tokio::test]

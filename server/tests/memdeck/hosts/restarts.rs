@@ -27,7 +27,7 @@ impl Memdeck {
     /// Asserts that no node has passed for down, and no key for lost.
     pub async fn assert_no_outage(&self) {
         for kind in ["node.down", "node.failed_over", "cluster.keys_lost", "operation.keys_lost"] {
-            assert_eq!(self.api.items(&format!("/events?kind={kind}")).await, [json!(0); 0]);
+            assert_eq!(self.api.items(&format!("/events?kind={kind}")).await, [] as [Value; 0]);
         }
     }
 }

@@ -157,7 +157,8 @@ async fn second_gateway(memdeck: &Memdeck, data: &TempDir) -> Run {
 /// Checks each cause's share of the misses since `trouble`, and gives the explanation of the time since `calm`.
 async fn check(memdeck: &Memdeck, it: &Application, [calm, trouble]: [DateTime<Utc>; 2]) -> Value {
     let (path, all) = (format!("/buckets/{}", it.name), it.misses.values().sum::<f64>());
-    let misses = format!("{path}/misses?{}", since(trouble));
+    // A busy gateway can close a second late, and so count the first gets in the one before.
+    let misses = format!("{path}/misses?{}", since(trouble - TimeDelta::seconds(1)));
     let found =
         memdeck.api.read_until(&misses, "all misses are in", |it| it["misses"] == all as u64).await;
     assert_eq!(found["items"].list().len(), 9);
