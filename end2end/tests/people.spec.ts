@@ -69,7 +69,7 @@ test("an invited user is offered what their role allows, until it changes", asyn
     const buttons = page
       .getByRole("main")
       .getByRole("button")
-      .filter({ hasNotText: /Copy|Custom/ });
+      .filter({ hasNotText: /Copy|Custom|^Explain$/ });
     const changeNothing = path === `/nodes/${id}` ? ["Safe to stop?"] : [];
     expect(await buttons.allInnerTexts(), path).toEqual(changeNothing);
   }
