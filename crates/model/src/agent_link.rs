@@ -122,6 +122,25 @@ pub struct ProcessStatus {
     pub output: String,
 }
 
+impl ProcessStatus {
+    /// With nothing measured, and no trouble reported.
+    pub fn new(id: ProcessId, run: u32, state: ProcessState, settings: MemcachedSettings) -> Self {
+        Self {
+            id,
+            run,
+            state,
+            settings,
+            port: None,
+            pid: None,
+            resident_bytes: None,
+            crashes: 0,
+            problem: None,
+            problem_field: None,
+            output: String::new(),
+        }
+    }
+}
+
 /// A memcached on the host that the agent did not start, and leaves alone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]

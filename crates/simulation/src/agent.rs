@@ -79,21 +79,7 @@ impl SimulatedAgent {
     }
 
     fn set_status(&self, state: ProcessState, run: u32, settings: MemcachedSettings) {
-        let (port, pid, resident_bytes, crashes, problem, problem_field, output) =
-            Default::default();
-        self.status.replace(Some(ProcessStatus {
-            id: self.order.get().id,
-            run,
-            state,
-            settings,
-            port,
-            pid,
-            resident_bytes,
-            crashes,
-            problem,
-            problem_field,
-            output,
-        }));
+        self.status.replace(Some(ProcessStatus::new(self.order.get().id, run, state, settings)));
         self.node.changes.notify();
     }
 

@@ -218,17 +218,12 @@ impl<'a> NodeJournal<'a> {
     ) {
         let kept = self.saved.address.map(|address| address.port());
         let status = ProcessStatus {
-            id: self.id,
-            run,
-            state,
-            settings,
             port: kept.or_else(|| self.saved.order?.port),
             pid,
-            resident_bytes: None,
             crashes: self.saved.crashes,
             problem: self.saved.problem.clone(),
             problem_field: self.problem_field.clone(),
-            output: String::new(),
+            ..ProcessStatus::new(self.id, run, state, settings)
         };
         let statuses = &self.host.statuses;
         statuses.send_if_modified(|all| all.insert(self.id, status.clone()) != Some(status));

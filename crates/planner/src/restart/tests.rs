@@ -64,22 +64,7 @@ impl ManagedCluster {
                 bytes: Some(10 << 20),
                 ..NodeFacts::default()
             };
-            let (port, pid, resident_bytes, crashes, problem, problem_field, output) =
-                Default::default();
-            let state = ProcessState::Running;
-            report.processes.push(ProcessStatus {
-                id,
-                run,
-                state,
-                settings,
-                port,
-                pid,
-                resident_bytes,
-                crashes,
-                problem,
-                problem_field,
-                output,
-            });
+            report.processes.push(ProcessStatus::new(id, run, ProcessState::Running, settings));
         }
         Self {
             state,

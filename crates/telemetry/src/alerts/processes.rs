@@ -127,21 +127,8 @@ mod tests {
     fn check(looks: &[(u64, ProcessState, u32, ProcessHealth)]) {
         let (mut history, start) = (ProcessHistory::default(), Instant::now());
         for &(second, state, crashes, expected) in looks {
-            let (port, pid, resident_bytes, problem_field, output, settings) = Default::default();
-            let (id, run, problem) = (ProcessId(1), 1, Some("no\0room".to_owned()));
-            let status = ProcessStatus {
-                id,
-                run,
-                state,
-                settings,
-                port,
-                pid,
-                resident_bytes,
-                crashes,
-                problem,
-                problem_field,
-                output,
-            };
+            let plain = ProcessStatus::new(ProcessId(1), 1, state, Default::default());
+            let status = ProcessStatus { crashes, problem: Some("no\0room".to_owned()), ..plain };
             history.note(Some(&status), start + Duration::from_secs(second));
             assert_eq!(history.health, Some(expected), "at {second} s");
         }

@@ -39,21 +39,7 @@ struct ScriptedAgent {
 }
 
 fn running(ProcessOrder { id, port, settings, run, .. }: ProcessOrder) -> ProcessStatus {
-    let (pid, resident_bytes, crashes, problem, problem_field, output) = Default::default();
-    let state = ProcessState::Running;
-    ProcessStatus {
-        id,
-        run,
-        state,
-        settings,
-        port,
-        pid,
-        resident_bytes,
-        crashes,
-        problem,
-        problem_field,
-        output,
-    }
+    ProcessStatus { port, ..ProcessStatus::new(id, run, ProcessState::Running, settings) }
 }
 
 impl ScriptedAgent {
