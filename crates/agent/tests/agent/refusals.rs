@@ -12,7 +12,9 @@ use crate::rig::*;
 async fn each_refusal_names_its_cause_and_field() {
     let (rig, node) = AgentRig::with_node().await;
     let stranger = Memcached::start().unwrap();
-    let usable_mb = rig.report(|_| true).await.facts.memory_bytes.unwrap() / MB * 9 / 10;
+    // The agent counts the processes of its last scan, which can be 100 ms old.
+    let report = rig.report(|it| it.found.iter().any(|it| Some(it.pid) == stranger.pid())).await;
+    let usable_mb = report.facts.memory_bytes.unwrap() / MB * 9 / 10;
     let cases = [
         (changed(2, |it| it.port = Some(stranger.port())), "is in use", Some("port")),
         (changed(3, |it| it.port = node.port), "is in use", Some("port")),
