@@ -37,6 +37,11 @@ pub const MAX_CALLED_BUCKETS: usize = 1000;
 pub const MIN_OVERSHOOT: u64 = 2 * crate::MB;
 /// The most writes, and the most nodes, in one [`FenceRequest`].
 pub const MAX_FENCES: usize = 2000;
+
+/// The bytes by which gateways let a bucket go over its `quota`.
+pub fn overshoot(quota: u64, percent: u64) -> u64 {
+    (quota / 100).saturating_mul(percent).max(MIN_OVERSHOOT)
+}
 /// The most entries in [`GatewayIdentity::earlier_instances`].
 pub const MAX_EARLIER_INSTANCES: usize = 8;
 /// The most rows in [`ReportedSecond::top_keys`].

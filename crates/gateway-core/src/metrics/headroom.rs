@@ -10,7 +10,7 @@ use std::{sync::Mutex, time::Instant};
 
 use memdeck_model::{
     expiries::Expiries,
-    link::{MIN_OVERSHOOT, SweepUsage},
+    link::{SweepUsage, overshoot},
 };
 use rand::{RngExt, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
@@ -142,9 +142,9 @@ impl QuotaAccount {
     }
 
     fn headroom(&self) -> i64 {
-        let overshoot: u64 = (self.quota / 100).saturating_mul(self.overshoot_percent.into());
+        let overshoot: u64 = overshoot(self.quota, self.overshoot_percent.into());
         let left: u64 = self.quota.saturating_sub(self.counted.bytes.unsigned_abs());
-        self.share(left.saturating_add(overshoot.max(MIN_OVERSHOOT)).try_into().unwrap_or(i64::MAX))
+        self.share(left.saturating_add(overshoot).try_into().unwrap_or(i64::MAX))
     }
 
     /// With what has expired at the given time taken off, if one is given.

@@ -5,7 +5,7 @@
 
 use memdeck_model::{
     MB,
-    link::MIN_OVERSHOOT,
+    link::overshoot,
     sharing::{Loan, MAX_QUOTA_MULTIPLE},
     usage::TRIM_TO_PERCENT,
 };
@@ -68,7 +68,7 @@ impl ListedBucket {
 fn overshoots(buckets: &[ListedBucket], percent: u64) -> f64 {
     let (mut growing, mut sudden): (f64, f64) = (0.0, 0.0);
     for bucket in buckets {
-        let allowed: u64 = (bucket.quota_mb * MB / 100 * percent).max(MIN_OVERSHOOT);
+        let allowed: u64 = overshoot(bucket.quota_mb * MB, percent);
         let likely: u64 = allowed.min(bucket.growth.saturating_mul(GROWTH_FACTOR));
         growing += bucket.pages(likely);
         sudden = sudden.max(bucket.pages(allowed - likely));

@@ -10,7 +10,7 @@ use std::{
 use futures::{StreamExt, stream};
 use memdeck_model::{
     MB,
-    link::MIN_OVERSHOOT,
+    link::overshoot,
     names::{BucketId, NodeId},
     sharing::{Loan, MemoryBreakdown},
 };
@@ -195,7 +195,7 @@ impl Lender {
             if !is_full(*held, allowed) {
                 growing += allowed.saturating_sub(*held) as f64 * trend.rounding;
             }
-            let overshoot: u64 = (bucket.quota / 100 * self.overshoot_percent).max(MIN_OVERSHOOT);
+            let overshoot: u64 = overshoot(bucket.quota, self.overshoot_percent);
             sudden = sudden.max(overshoot as f64 * trend.rounding);
         }
         let shares: BTreeMap<NodeId, KeyShare> = key_shares(&catalog.layout);

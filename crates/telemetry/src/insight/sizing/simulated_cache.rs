@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use memdeck_model::{MB, trace::is_sampled, usage::TRIM_TO_PERCENT};
+use memdeck_model::{MB, link, trace::is_sampled, usage::TRIM_TO_PERCENT};
 use memdeck_planner::sweep::victims::RecencySample;
 use memdeck_protocol::admin::ListedItem;
 
@@ -10,7 +10,7 @@ use memdeck_protocol::admin::ListedItem;
 /// sweeper takes them first.
 const COPIES: u64 = 1 << 63;
 /// A gateway calls for a sweep when half of this, or of an overshoot of a quarter, is used.
-const MIN_OVERSHOOT: f64 = 2.0 * MB as f64;
+const MIN_OVERSHOOT: f64 = link::MIN_OVERSHOOT as f64;
 const SWEEP_EVERY_SECONDS: u32 = 2;
 const PICKS: usize = 2048;
 
