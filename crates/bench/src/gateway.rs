@@ -11,7 +11,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
-        Targets, median, percentile, three_digits,
+        MedianEstimate, Targets, median, three_digits,
     },
     rig::{self, BenchRig, NODES, ProxyProcess},
     usage,
@@ -44,6 +44,10 @@ impl ContenderResults {
     fn median(&self, figure: fn(&TurnResult) -> f64) -> f64 {
         median(self.turns.iter().map(figure))
     }
+
+    fn over(&self, other: &Self, figure: fn(&TurnResult) -> f64) -> MedianEstimate {
+        MedianEstimate::of_ratios(self.turns.iter().map(figure), other.turns.iter().map(figure))
+    }
 }
 
 /// `setting` goes before the name of each target.
@@ -73,11 +77,11 @@ pub async fn against_twemproxy(
     for load in loads {
         let [ours, theirs, _] = compare(load, &contenders, options).await?;
         keys_sent += ours.keys;
-        let ratio = |figure| ours.median(figure) / theirs.median(figure);
+        let ratio = |figure| ours.over(&theirs, figure);
         let what = format!("{setting}{}: requests per CPU-second, over twemproxy's", load.name);
-        report.judge(&what, ratio(|turn| turn.cpu_us).recip(), AtLeast(1.25), "x");
+        report.judge_median(&what, ratio(|turn| turn.cpu_us.recip()), AtLeast(1.25), "x");
         let what = format!("{setting}{}: p99, over twemproxy's", load.name);
-        report.judge(&what, ratio(|turn| turn.p99_us), AtMost(1.0), "x");
+        report.judge_median(&what, ratio(|turn| turn.p99_us), AtMost(1.0), "x");
     }
 
     // Stopping makes it send its last counters.
@@ -127,7 +131,7 @@ pub async fn copies(rig: &BenchRig, options: &BenchOptions) -> Result<()> {
     heading("What a second copy costs", options);
     for load in [&SETS, &load::ONE_KEY] {
         let [one, two] = compare(load, &contenders, options).await?;
-        let ratio = |figure| three_digits(two.median(figure) / one.median(figure));
+        let ratio = |figure| two.over(&one, figure);
         let (name, cpu, p50) = (load.name, ratio(|turn| turn.cpu_us), ratio(|turn| turn.p50_us));
         println!(
             "{name}: a second copy makes it {cpu} times the gateway's CPU and {p50} times the p50."
@@ -165,14 +169,8 @@ pub async fn against_baseline(
         for load in [&load::ONE_KEY, &SETS, &PIPELINES] {
             let [ours, theirs] = compare(load, &contenders, options).await?;
             let mut judge = |what: &str, speed: fn(&TurnResult) -> f64| {
-                let pairs = ours.turns.iter().zip(&theirs.turns);
-                let ratios: Vec<f64> =
-                    pairs.map(|(ours, theirs)| speed(ours) / speed(theirs)).collect();
-                let [least, middle, most] =
-                    [0.0, 0.5, 1.0].map(|share| percentile(ratios.clone(), share));
                 let what: String = format!("{name}, {}: {what}, over the baseline's", load.name);
-                println!("{what}: {middle:.2}, from {least:.2} to {most:.2}");
-                report.judge(&what, middle, AtLeast(SPEED_NOISE), "x");
+                report.judge_median(&what, ours.over(&theirs, speed), AtLeast(SPEED_NOISE), "x");
             };
             judge("requests a second", |turn| turn.requests_per_second);
             judge("requests per CPU-second", |turn| turn.cpu_us.recip());

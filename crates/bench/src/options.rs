@@ -56,12 +56,12 @@ pub struct BenchOptions {
     #[arg(long, default_value = "", hide_default_value = true, value_name = "TEXT")]
     pub load: String,
 
-    /// Turns that each contender gets. Figures are the medians
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    /// Turns that each contender gets. Figures are the medians, and 6 turns give them an interval
+    #[arg(long, default_value_t = 12, value_parser = value_parser!(u32).range(1..=100))]
     pub rounds: u32,
 
     /// The length of a turn
-    #[arg(long, default_value_t = 1500, value_parser = value_parser!(u64).range(100..=600_000))]
+    #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(100..=600_000))]
     pub turn_ms: u64,
 
     /// Lets the control server collect this much history before its pages are timed

@@ -33,7 +33,7 @@ use serde_json::json;
 use crate::{
     load::{LOADS, Load},
     options::BenchOptions,
-    report::{BenchTarget::Under, Targets, median, percentile},
+    report::{BenchTarget::Under, MedianEstimate, Targets, median},
     rig::BenchRig,
 };
 
@@ -122,7 +122,7 @@ fn sampler_time(load: &Load, keys_per_second: u64) -> Result<Duration> {
 
 pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     println!(
-        "\nSampling, of the gateway's CPU: the median of {} turns, and their range",
+        "\nSampling, of the gateway's CPU: the median of {} turns, and its interval",
         options.rounds
     );
     let bucket = rig.bucket_with("sampled", json!({ "quota_mb": QUOTA_MB })).await?;
@@ -151,19 +151,11 @@ pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Target
                 [sampler, reporting].map(|it| 100.0 * it.div_duration_f64(reporting + serving)),
             );
         }
-        let sums = || shares.iter().map(|[sampler, reporting]| sampler + reporting);
+        let sum = MedianEstimate::of(shares.iter().map(|[sampler, reporting]| sampler + reporting));
         let [sampler, reporting] = [0, 1].map(|part| median(shares.iter().map(|it| it[part])));
-        let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| percentile(sums(), share));
-        println!(
-            "{:<16} {middle:.2}% ({least:.2} to {most:.2}): the sampler {sampler:.2}%, reports {reporting:.2}%",
-            load.name
-        );
-        report.judge(
-            &format!("Sampling, {}: of the gateway's CPU", load.name),
-            middle,
-            Under(3.0),
-            "%",
-        );
+        println!("{:<16} {sum} %: the sampler {sampler:.2}%, reports {reporting:.2}%", load.name);
+        let what: String = format!("Sampling, {}: of the gateway's CPU", load.name);
+        report.judge_median(&what, sum, Under(3.0), "%");
     }
     Ok(())
 }
