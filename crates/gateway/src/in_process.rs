@@ -6,7 +6,7 @@ use memdeck_dial::Stream;
 use memdeck_gateway_core::messages::{Ingress, NewClient};
 use memdeck_model::names::BucketId;
 
-use crate::{pool::WorkerPool, worker::WorkerMessage};
+use crate::{pool::WorkerPool, socket::Transport, worker::WorkerMessage};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -23,7 +23,8 @@ impl InProcessConnector {
         let (ingress, peer) = (Ingress::InProcess(bucket), Ipv4Addr::LOCALHOST.into());
         let (login_by, permit) = (Instant::now(), pool.calls.shared.admit()?);
         let client = NewClient { ingress, peer, login_by, permit };
-        pool.next_worker()?.messages.send(WorkerMessage::Accept(Box::new(theirs), client)).ok()?;
+        let transport = Transport::Layered(Box::new(theirs));
+        pool.next_worker()?.messages.send(WorkerMessage::Accept(transport, client)).ok()?;
         Some(Box::new(ours))
     }
 }

@@ -4,11 +4,11 @@ use std::{
     collections::BTreeMap,
     io::{self, Read, Write},
     net::{IpAddr, SocketAddr},
+    os::fd::OwnedFd,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use memdeck_dial::Stream;
 use memdeck_gateway_core::{
     messages::{Ingress, NewClient},
     routing::{PortRoute, Routes},
@@ -21,7 +21,7 @@ use tokio::{
     time::{sleep, timeout_at},
 };
 
-use crate::{pool::WorkerPool, tls::ServerCertificate, worker::WorkerMessage};
+use crate::{pool::WorkerPool, socket::Transport, tls::ServerCertificate, worker::WorkerMessage};
 
 const BACKLOG: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -147,10 +147,11 @@ impl Acceptor {
         let (messages, certificate) = (worker.messages.clone(), self.certificate.clone());
         let deadline = Instant::now() + self.pool.calls.shared.settings.limits.login_timeout;
         worker.runtime.spawn(async move {
-            let stream = TcpStream::from_std(stream)?;
-            let stream = match certificate {
-                Some(certificate) => Box::pin(secure(stream, &certificate, deadline)).await?,
-                None => Box::new(stream),
+            let stream: Transport = match certificate {
+                Some(certificate) => {
+                    Box::pin(secure(TcpStream::from_std(stream)?, &certificate, deadline)).await?
+                }
+                None => OwnedFd::from(stream).into(),
             };
             let peer = peer.to_canonical();
             let ingress = port.map_or(Ingress::SharedPort, Ingress::Port);
@@ -167,17 +168,18 @@ async fn secure(
     stream: TcpStream,
     certificate: &ServerCertificate,
     deadline: Instant,
-) -> io::Result<Box<dyn Stream>> {
+) -> io::Result<Transport> {
     let mut first = [0];
     // A silent client is taken for a plain one: pools open connections long before they use them.
     timeout_at(deadline.into(), stream.peek(&mut first)).await.unwrap_or(Ok(0))?;
     if first == [TLS_HANDSHAKE] {
-        Ok(Box::new(timeout_at(deadline.into(), certificate.acceptor().accept(stream)).await??))
+        let stream = timeout_at(deadline.into(), certificate.acceptor().accept(stream)).await??;
+        Ok(Transport::Layered(Box::new(stream)))
     } else if certificate.files.required {
         reject(stream.into_std()?, &refusal::TLS_REQUIRED)?;
         Err(io::ErrorKind::PermissionDenied.into())
     } else {
-        Ok(Box::new(stream))
+        Ok(OwnedFd::from(stream.into_std()?).into())
     }
 }
 

@@ -4,6 +4,7 @@ use std::{
     future::poll_fn,
     io::{self, IoSlice},
     mem,
+    os::fd::OwnedFd,
     pin::{Pin, pin},
     sync::{Arc, Mutex},
     task::{Context, Poll, Wake, Waker},
@@ -13,6 +14,7 @@ use memdeck_dial::Stream;
 use memdeck_gateway_core::lock;
 use tokio::{
     io::{AsyncReadExt, AsyncWrite},
+    net::TcpStream,
     task::yield_now,
 };
 
@@ -82,9 +84,46 @@ impl ReadyList {
     }
 }
 
+/// A connection, as a worker is given it.
+pub enum Transport {
+    Plain(PlainSocket),
+    /// One with TLS or a translation on top, or with no socket under it.
+    Layered(Box<dyn Stream>),
+}
+
+/// A TCP or Unix socket that does not block, and that no runtime watches.
+pub struct PlainSocket {
+    pub fd: OwnedFd,
+    /// Input that has been taken from it, and that comes before the rest.
+    pub received: Vec<u8>,
+}
+
+impl From<OwnedFd> for Transport {
+    fn from(fd: OwnedFd) -> Self {
+        Self::Plain(PlainSocket { fd, received: Vec::new() })
+    }
+}
+
+enum SocketIo {
+    /// It may be a Unix socket: reads and writes are the same for both.
+    Plain(TcpStream),
+    Layered(Box<dyn Stream>),
+}
+
+impl SocketIo {
+    fn stream(&mut self) -> &mut dyn Stream {
+        match self {
+            Self::Plain(stream) => stream,
+            Self::Layered(stream) => &mut **stream,
+        }
+    }
+}
+
 /// A connection. Each call that is pending wakes its source when it is worth repeating.
 pub struct PolledSocket {
-    stream: Box<dyn Stream>,
+    io: SocketIo,
+    /// See [`PlainSocket::received`].
+    received: Vec<u8>,
     waker: Waker,
     /// TLS may have taken bytes that the socket has not.
     unflushed: bool,
@@ -94,14 +133,36 @@ pub struct PolledSocket {
 }
 
 impl PolledSocket {
-    pub fn new(stream: Box<dyn Stream>, waker: Waker) -> Self {
-        Self { stream, waker, unflushed: false, is_readable: true, is_shut_down: false }
+    pub fn new(transport: Transport, waker: Waker) -> io::Result<Self> {
+        let (io, received) = match transport {
+            Transport::Plain(PlainSocket { fd, received }) => {
+                (SocketIo::Plain(TcpStream::from_std(fd.into())?), received)
+            }
+            Transport::Layered(stream) => (SocketIo::Layered(stream), Vec::new()),
+        };
+        Ok(Self { io, received, waker, unflushed: false, is_readable: true, is_shut_down: false })
+    }
+
+    /// Gives it up without ending its connection. None if it is broken.
+    pub fn detach(self) -> Option<Transport> {
+        let fd: OwnedFd = match self.io {
+            SocketIo::Plain(stream) => stream.into_std().ok()?.into(),
+            SocketIo::Layered(stream) => return Some(Transport::Layered(stream)),
+        };
+        Some(Transport::Plain(PlainSocket { fd, received: self.received }))
     }
 
     /// Reads into the spare capacity of `buffer`. After a read that did not fill it, tokio knows
     /// the socket to be empty, and the next call is pending without a system call.
     pub fn read(&mut self, buffer: &mut Vec<u8>) -> Poll<io::Result<usize>> {
-        pin!(self.stream.read_buf(buffer)).poll(&mut Context::from_waker(&self.waker))
+        if !self.received.is_empty() {
+            let received: Vec<u8> = mem::take(&mut self.received);
+            buffer.extend_from_slice(&received);
+            return Poll::Ready(Ok(received.len()));
+        }
+        let mut stream: &mut dyn Stream = self.io.stream();
+        pin!(AsyncReadExt::read_buf(&mut stream, buffer))
+            .poll(&mut Context::from_waker(&self.waker))
     }
 
     /// Gives how much of `bytes` it has taken, and whether all are on their way.
@@ -109,14 +170,14 @@ impl PolledSocket {
         let (context, mut length) = (&mut Context::from_waker(&self.waker), 0);
         while length < bytes.len() {
             self.unflushed = true;
-            match Pin::new(&mut self.stream).poll_write(context, &bytes[length..])? {
+            match Pin::new(self.io.stream()).poll_write(context, &bytes[length..])? {
                 Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Poll::Ready(written) => length += written,
                 Poll::Pending => return Ok((length, false)),
             }
         }
         self.unflushed =
-            self.unflushed && Pin::new(&mut self.stream).poll_flush(context)?.is_pending();
+            self.unflushed && Pin::new(self.io.stream()).poll_flush(context)?.is_pending();
         Ok((length, !self.unflushed))
     }
 
@@ -125,7 +186,7 @@ impl PolledSocket {
     pub fn offer(&mut self, parts: [&[u8]; 3]) -> usize {
         self.unflushed = true;
         let context = &mut Context::from_waker(&self.waker);
-        match Pin::new(&mut self.stream).poll_write_vectored(context, &parts.map(IoSlice::new)) {
+        match Pin::new(self.io.stream()).poll_write_vectored(context, &parts.map(IoSlice::new)) {
             Poll::Ready(Ok(written)) => written,
             Poll::Ready(Err(_)) | Poll::Pending => 0,
         }
@@ -133,7 +194,7 @@ impl PolledSocket {
 
     /// Tells the peer that nothing more will come.
     pub fn shut_down(&mut self) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(&mut Context::from_waker(&self.waker))
+        Pin::new(self.io.stream()).poll_shutdown(&mut Context::from_waker(&self.waker))
     }
 
     /// Asks for another turn, when there is more to do than is fair in one.

@@ -10,7 +10,7 @@ use std::{
 };
 
 use futures::{FutureExt, future::BoxFuture};
-use memdeck_dial::Stream;
+use memdeck_dial::DialError;
 use memdeck_gateway_core::{
     engine::Engine,
     messages::{EngineCommand, EngineOutput, NewClient},
@@ -21,7 +21,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::{
     control::ControlCalls,
     dial::{ConnectError, NodeStream, connect_to_node},
-    socket::{PolledSocket, ReadyList, WakeSource},
+    socket::{PolledSocket, ReadyList, Transport, WakeSource},
 };
 
 const CLIENT_READ_SIZE: usize = 64 << 10;
@@ -31,7 +31,7 @@ const NODE_READ_SIZE: usize = 128 << 10;
 const READS_PER_TURN: usize = 4;
 
 pub enum WorkerMessage {
-    Accept(Box<dyn Stream>, NewClient),
+    Accept(Transport, NewClient),
     /// A swap has a token, which is dropped when it has drained.
     Command(EngineCommand, Option<TaskTrackerToken>),
     /// Only tests send it.
@@ -119,11 +119,9 @@ fn slot<T>(all: &mut Vec<Option<T>>, index: usize) -> &mut Option<T> {
 impl GatewayWorker {
     fn handle(&mut self, message: WorkerMessage) {
         match message {
-            WorkerMessage::Accept(stream, client) => {
+            WorkerMessage::Accept(transport, client) => {
                 let client: usize = self.engine.accept(client);
-                let socket =
-                    PolledSocket::new(stream, self.ready.waker(WakeSource::Client(client)));
-                *slot(&mut self.clients, client) = Some(socket);
+                self.attach_client(client, transport);
             }
             WorkerMessage::Command(command, draining) => {
                 if matches!(command, EngineCommand::Stop) {
@@ -138,6 +136,21 @@ impl GatewayWorker {
             }
             WorkerMessage::Panic => panic!("a test has ordered this thread to fail"),
         }
+    }
+
+    fn attach_client(&mut self, client: usize, transport: Transport) {
+        let socket = PolledSocket::new(transport, self.ready.waker(WakeSource::Client(client)));
+        if let Err(error) = &socket {
+            tracing::warn!(%error, "The gateway cannot watch a connection");
+            self.engine.client_closed(client);
+        }
+        *slot(&mut self.clients, client) = socket.ok();
+    }
+
+    /// Takes a client's connection out of this worker, with the input that the engine has not been
+    /// given. No write to it is under way.
+    pub fn detach_client(&mut self, client: usize) -> Option<Transport> {
+        self.clients.get_mut(client)?.take()?.detach()
     }
 
     fn wake(&mut self, source: WakeSource) {
@@ -253,9 +266,13 @@ impl GatewayWorker {
                 return;
             };
             self.nodes[link] = None;
-            match dialled {
-                Ok(NodeStream { stream, incarnation }) => {
-                    self.nodes[link] = Some(NodeSocket::Open(PolledSocket::new(stream, waker)));
+            let opened = dialled.and_then(|NodeStream { stream, incarnation }| {
+                let socket = PolledSocket::new(Transport::Layered(stream), waker);
+                Ok((socket.map_err(DialError::Io)?, incarnation))
+            });
+            match opened {
+                Ok((socket, incarnation)) => {
+                    self.nodes[link] = Some(NodeSocket::Open(socket));
                     self.engine.node_connected(link, incarnation);
                 }
                 Err(error) => self.engine.dial_failed(link, &error.to_string()),
