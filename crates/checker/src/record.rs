@@ -146,6 +146,28 @@ impl Exemption {
     }
 }
 
+/// How many gets, sets, adds, swaps, deletes and increments have worked.
+#[derive(Debug, Default)]
+pub struct Successes([u32; 6]);
+
+impl Successes {
+    pub fn count(&mut self, call: &OpRecord) {
+        let kind: usize = match call.command {
+            Op::Get => 0,
+            Op::Set(_) => 1,
+            Op::Add(_) => 2,
+            Op::Cas { .. } => 3,
+            Op::Delete => 4,
+            Op::Incr => 5,
+        };
+        self.0[kind] += u32::from(matches!(call.answer, OpResult::Done | OpResult::Value(_)));
+    }
+
+    pub fn are_enough(&self) -> bool {
+        self.0.iter().all(|count| *count >= 10)
+    }
+}
+
 /// Every call to one bucket.
 pub struct OpHistory {
     pub bucket: &'static str,
@@ -173,21 +195,10 @@ impl OpHistory {
     pub fn assert_eventful(&self) {
         let ways: usize = 2 + usize::from(self.calls.iter().any(|call| call.gateway == DIRECT));
         for (gateway, protocol) in (0..ways).flat_map(|at| Protocol::ALL.map(|one| (at, one))) {
-            let mut successes = [0; 6];
+            let mut successes: Successes = Successes::default();
             let is_own = |call: &&OpRecord| (call.gateway, call.protocol) == (gateway, protocol);
-            for call in self.calls.iter().filter(is_own) {
-                let kind = match call.command {
-                    Op::Get => 0,
-                    Op::Set(_) => 1,
-                    Op::Add(_) => 2,
-                    Op::Cas { .. } => 3,
-                    Op::Delete => 4,
-                    Op::Incr => 5,
-                };
-                successes[kind] +=
-                    u32::from(matches!(call.answer, OpResult::Done | OpResult::Value(_)));
-            }
-            let is_eventful: bool = successes.iter().all(|count| *count >= 10);
+            self.calls.iter().filter(is_own).for_each(|call| successes.count(call));
+            let is_eventful: bool = successes.are_enough();
             assert!(is_eventful, "{self}: {successes:?} in {protocol:?} at gateway {gateway}");
         }
     }

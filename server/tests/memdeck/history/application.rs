@@ -9,7 +9,7 @@ use std::{
 };
 
 use memdeck_checker::{
-    record::{DIRECT, Op, OpKey, OpRecord, OpResult},
+    record::{DIRECT, Op, OpKey, OpRecord, OpResult, Successes},
     wire::{LARGE, OpReply, OpRequest, TestClient},
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
@@ -18,15 +18,16 @@ use super::traffic::{Endpoint, TrafficState};
 use crate::{adoption::server_of, harness::PATIENCE};
 
 const REGISTERS: u32 = 200;
-const COUNTERS: u32 = 60;
+pub const COUNTERS: u32 = 60;
 /// The hottest registers get a large value now and then.
 const LARGE_REGISTERS: u32 = 4;
 const LARGE_SHARE: f64 = 0.002;
 const RECONNECT_AFTER: Duration = Duration::from_millis(20);
 
-/// The registers and the counters.
-pub fn stocked_keys() -> impl Iterator<Item = OpKey> {
-    (0..REGISTERS).map(OpKey::Register).chain((0..COUNTERS).map(OpKey::Counter))
+/// The registers, and every counter so far.
+pub fn stocked_keys(shared: &TrafficState) -> impl Iterator<Item = OpKey> + use<> {
+    let counters: u32 = shared.first_counter.load(SeqCst) + COUNTERS;
+    (0..REGISTERS).map(OpKey::Register).chain((0..counters).map(OpKey::Counter))
 }
 
 pub struct Application {
@@ -37,6 +38,7 @@ pub struct Application {
     connection: Option<(Vec<TestClient>, u64)>,
     dice: SmallRng,
     calls: Vec<OpRecord>,
+    pub successes: Successes,
     /// The `cas` commands that follow the last pipeline's reads.
     swaps: Vec<OpRequest>,
     is_lost: bool,
@@ -50,6 +52,7 @@ impl Application {
             connection: None,
             dice: SmallRng::seed_from_u64(seed),
             calls: Vec::new(),
+            successes: Successes::default(),
             swaps: Vec::new(),
             is_lost: false,
         }
@@ -60,6 +63,14 @@ impl Application {
         let counters = (0..COUNTERS).map(|number| (OpKey::Counter(number), 0));
         let set = |(key, value)| OpRequest::new(key, Op::Set(value));
         let sets: Vec<OpRequest> = registers.chain(counters).map(set).collect();
+        self.call(&sets);
+    }
+
+    /// Stores the counters that follow those in use.
+    pub fn stock_next_counters(&mut self) {
+        let first: u32 = self.shared.first_counter.load(SeqCst) + COUNTERS;
+        let set = |number: u32| OpRequest::new(OpKey::Counter(number), Op::Set(0));
+        let sets: Vec<OpRequest> = (first..first + COUNTERS).map(set).collect();
         self.call(&sets);
     }
 
@@ -103,8 +114,9 @@ impl Application {
         // A few keys are fought over, and many are written so rarely that only a move copies them.
         let rank: f64 = self.dice.random::<f64>().powi(5);
         let pick = |keys: u32| (rank * f64::from(keys)) as u32;
-        let (register, counter) =
-            (OpKey::Register(pick(REGISTERS)), OpKey::Counter(pick(COUNTERS)));
+        let register: OpKey = OpKey::Register(pick(REGISTERS));
+        let counter: OpKey =
+            OpKey::Counter(self.shared.first_counter.load(SeqCst) + pick(COUNTERS));
         let (key, command) = match self.dice.random_range(0..100) {
             0..15 => (register, Op::Set(self.shared.fresh())),
             15..20 => (register, Op::Add(self.shared.fresh())),
@@ -125,7 +137,9 @@ impl Application {
 
     /// Whatever was lost and never asked for again shows here.
     pub fn audit(&mut self) {
-        for key in stocked_keys().chain((0..=self.shared.newest_lock()).map(OpKey::Lock)) {
+        for key in
+            stocked_keys(&self.shared).chain((0..=self.shared.newest_lock()).map(OpKey::Lock))
+        {
             let commands: Vec<Op> = match key {
                 OpKey::Register(_) => vec![Op::Get, Op::Add(self.shared.fresh())],
                 OpKey::Counter(_) => vec![Op::Get, Op::Incr],
@@ -162,7 +176,9 @@ impl Application {
             let reply: OpReply = reply.unwrap_or_else(|| self.loss(life, broken.as_ref()).into());
             let (answer, end) = (reply.answer.clone(), self.shared.clock.elapsed());
             self.is_lost |= matches!(answer, OpResult::Garbled(_));
-            self.calls.push(OpRecord { key, command, answer, gateway, protocol, start, end });
+            let call: OpRecord = OpRecord { key, command, answer, gateway, protocol, start, end };
+            self.successes.count(&call);
+            self.calls.push(call);
             replies.push(reply);
         }
         self.connection = (broken.is_none() && !self.is_lost).then_some((connection, life));

@@ -5,7 +5,7 @@ use std::{
     ops::Range,
     sync::{
         Arc, Mutex, RwLock,
-        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst},
     },
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -17,7 +17,7 @@ use memdeck_checker::{
 };
 use rand::{RngExt, rngs::SmallRng};
 
-use super::application::{Application, stocked_keys};
+use super::application::{Application, COUNTERS, stocked_keys};
 use crate::harness::{PATIENCE, until};
 
 /// There is a new lock to race for after this many tries in all buckets, for each step of depth.
@@ -61,6 +61,8 @@ pub struct TrafficState {
     /// is for the direct clients, and odd while they are stopped.
     pub lives: [AtomicU64; 3],
     pub lock_tries: AtomicU64,
+    /// The lowest of the counters in use.
+    pub first_counter: AtomicU32,
     /// The last value handed out. Zero is a counter's first.
     values: AtomicU64,
     stopping: AtomicBool,
@@ -85,9 +87,16 @@ impl TrafficState {
     }
 }
 
+#[derive(Default)]
+struct ClientProgress {
+    calls: AtomicU64,
+    /// Whether each kind of command has worked often enough.
+    is_eventful: AtomicBool,
+}
+
 struct Running {
     gateway: usize,
-    calls: Arc<AtomicU64>,
+    progress: Arc<ClientProgress>,
     thread: JoinHandle<()>,
 }
 
@@ -143,6 +152,7 @@ impl Traffic {
             old_ports,
             lives: Default::default(),
             lock_tries: 0.into(),
+            first_counter: 0.into(),
             values: 0.into(),
             stopping: false.into(),
             running: RwLock::default(),
@@ -168,8 +178,8 @@ impl Traffic {
     }
 
     fn launch(&mut self, endpoint: Endpoint, seed: u64) {
-        let (shared, calls) = (self.shared.clone(), Arc::<AtomicU64>::default());
-        let count: Arc<AtomicU64> = calls.clone();
+        let (shared, progress) = (self.shared.clone(), Arc::<ClientProgress>::default());
+        let own: Arc<ClientProgress> = progress.clone();
         let thread: JoinHandle<()> = thread::spawn(move || {
             let mut application: Application = Application::new(&shared, endpoint, seed);
             while !shared.stopping.load(SeqCst) && !application.is_lost() {
@@ -177,14 +187,23 @@ impl Traffic {
                 let is_stopped: bool =
                     endpoint.gateway == DIRECT && shared.lives[DIRECT].load(SeqCst) % 2 == 1;
                 if !is_stopped {
-                    count.fetch_add(application.act(), SeqCst);
+                    own.calls.fetch_add(application.act(), SeqCst);
+                    own.is_eventful.store(application.successes.are_enough(), SeqCst);
                 }
                 drop(running);
                 application.rest();
             }
             shared.keep_calls(application);
         });
-        self.clients.push(Running { gateway: endpoint.gateway, calls, thread });
+        self.clients.push(Running { gateway: endpoint.gateway, progress, thread });
+    }
+
+    /// Turns the clients to new counters. One that was lost with its node is never stored again.
+    pub fn renew_counters(&self) {
+        for bucket in 0..self.shared.logins.len() {
+            self.once(bucket, 0, Application::stock_next_counters);
+        }
+        self.shared.first_counter.fetch_add(COUNTERS, SeqCst);
     }
 
     /// The time on the clock that calls are timed by.
@@ -208,7 +227,8 @@ impl Traffic {
         let (end, gateway, protocol) = (self.now(), bucket % 2, Protocol::Meta);
         let address = (Ipv4Addr::LOCALHOST, self.shared.ports[gateway]).into();
         let mut client = TestClient::open(address, protocol, login, PATIENCE).unwrap();
-        let gets: Vec<OpRequest> = stocked_keys().map(|key| OpRequest::new(key, Op::Get)).collect();
+        let gets: Vec<OpRequest> =
+            stocked_keys(&self.shared).map(|key| OpRequest::new(key, Op::Get)).collect();
         client.send(&gets).unwrap();
         let read = |get @ &OpRequest { key, command, .. }: &OpRequest| {
             let answer: OpResult = client.receive(get).unwrap().answer;
@@ -258,16 +278,24 @@ impl Traffic {
         self.await_calls_or(Duration::MAX).await;
     }
 
+    /// Waits until each kind of command has worked often enough for every client, unless it has
+    /// given up. A fast machine is through a test's steps before that.
+    pub async fn await_eventful(&self) {
+        let is_done =
+            |it: &Running| it.progress.is_eventful.load(SeqCst) || it.thread.is_finished();
+        until("each kind of command has worked", async || self.clients.iter().all(is_done)).await;
+    }
+
     /// Lets the clients work during a fault, which may hold some of them up.
     pub async fn work(&self) {
         self.await_calls_or(WORK_LIMIT).await;
     }
 
     async fn await_calls_or(&self, limit: Duration) {
-        let goal = |client: &Running| client.calls.load(SeqCst) + self.shared.load.calls;
+        let goal = |client: &Running| client.progress.calls.load(SeqCst) + self.shared.load.calls;
         let (goals, start) = (self.clients.iter().map(goal).collect::<Vec<u64>>(), Instant::now());
         let is_done = |(client, goal): (&Running, &u64)| {
-            client.calls.load(SeqCst) >= *goal
+            client.progress.calls.load(SeqCst) >= *goal
                 || client.thread.is_finished()
                 || self.shared.lives[client.gateway].load(SeqCst) % 2 == 1
         };

@@ -19,7 +19,7 @@ use crate::{
 };
 
 const NODE_MB: u64 = 128;
-const LOAD: Load = Load { protocols: &Protocol::ALL, depth: 3, longest_rest_ms: 900, calls: 10 };
+const LOAD: Load = Load { protocols: &Protocol::ALL, depth: 3, longest_rest_ms: 480, calls: 10 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Victim {
@@ -122,10 +122,12 @@ impl ManagedDeployment {
         eventually("the node has a process", async || self.agent.process_of(node)).await
     }
 
-    /// Gives the nodes.
+    /// Waits for one process a node and for answers to every client, and gives the nodes.
     async fn settle(&self) -> Vec<Value> {
         let nodes = self.memdeck.await_one_process_each(&[&self.agent]).await;
         self.note("settled");
+        self.traffic.renew_counters();
+        self.traffic.await_calls().await;
         nodes
     }
 
@@ -265,7 +267,7 @@ impl ManagedDeployment {
 
     /// Stops the clients, and holds all that they saw against the buckets' promises.
     async fn judge(self, promises: [Promise; 2]) {
-        self.traffic.await_calls().await;
+        self.traffic.await_eventful().await;
         for (history, promise) in self.traffic.finish(&[]).iter().zip(promises) {
             println!("{history}");
             let violations = check::violations(history, promise);
