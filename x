@@ -385,7 +385,7 @@ case $command in
   schema) check_schema "$@" ;;
   history) check_history "$@" ;;
   bench)
-    need postgresql postgresql-client memcached nutcracker
+    need postgresql postgresql-client memcached nutcracker libmemcached-tools
     build --bin memdeck-bench --example shop
     exec "$TARGET/release/memdeck-bench" "$@"
     ;;

@@ -19,6 +19,7 @@ use tokio::{
 
 use crate::{
     dataset::{self, DatasetClient},
+    fixed_rate::ArrivalSchedule,
     options::BenchOptions,
     report::{
         BenchTarget::{AtMost, Under},
@@ -82,12 +83,12 @@ async fn play(
     start: Instant,
     length: Duration,
 ) -> Vec<RequestOutcome> {
-    let interval: Duration = Duration::from_secs(1) / rate;
+    let schedule: ArrivalSchedule = ArrivalSchedule::new(rate, length);
     let in_flight: Semaphore = Semaphore::new(MAX_IN_FLIGHT);
     let pool = Arc::new(ConnectionPool { server, idle: Mutex::default(), in_flight });
     let (mut random, mut requests) = (SmallRng::seed_from_u64(1), JoinSet::new());
-    for number in (0..).take_while(|number| interval * *number < length) {
-        let (due, is_write) = (interval * number, number.is_multiple_of(WRITE_EVERY));
+    for number in 0..schedule.requests {
+        let (due, is_write) = (schedule.due(number), number.is_multiple_of(WRITE_EVERY));
         let (pool, key) = (pool.clone(), random.random_range(0..keys));
         sleep_until((start + due).into()).await;
         requests.spawn(async move {

@@ -14,7 +14,7 @@ use tokio::{net::TcpStream, time};
 use crate::{
     load::{self, Exchange},
     options::BenchOptions,
-    report::{median, milliseconds, three_digits},
+    report::{BenchTarget::Under, Targets, median, milliseconds, three_digits},
     rig::{BenchRig, NODES, PortBucket, ProxyProcess, small_nodes},
     usage,
 };
@@ -41,13 +41,14 @@ async fn drive(clients: &mut [TcpStream], traffic: &Exchange, seconds: u64) -> R
 }
 
 /// Prints a row of what the control server, its Postgres and `gateway` cost under `traffic`.
+/// Returns the gateway's percentage of a core.
 async fn watch(
     what: &str,
     rig: &BenchRig,
     gateway: &ProxyProcess,
     clients: &mut [TcpStream],
     traffic: &Exchange,
-) -> Result<()> {
+) -> Result<f64> {
     let gateway: u32 = gateway.process.id();
     let times = || {
         let [console, postgres]: [Duration; 2] = rig.cpu_times()?;
@@ -65,10 +66,10 @@ async fn watch(
         print!("{share:>9.1}%{memory:>6.0} MB");
     }
     println!();
-    Ok(())
+    Ok(shares[2])
 }
 
-pub async fn measure(binary: &Path, options: &BenchOptions) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let size: usize = options.nodes as usize;
     let nodes: Vec<Memcached> = small_nodes(2 * size - NODES)?;
     let rig: BenchRig = BenchRig::start(binary).await?;
@@ -88,7 +89,9 @@ pub async fn measure(binary: &Path, options: &BenchOptions) -> Result<()> {
     println!("\n{title:<26}{:>19}{:>19}{:>19}", "the control server", "its Postgres", "a gateway");
     let start = |number: u8| rig.gateway_on(Ipv4Addr::new(127, 0, 1, number), 1);
     let mut gateways: Vec<ProxyProcess> = vec![start(1).await?];
-    watch("1 idle gateway", &rig, &gateways[0], &mut [], &traffic).await?;
+    let idle: f64 = watch("1 idle gateway", &rig, &gateways[0], &mut [], &traffic).await?;
+    let what: String = format!("{} nodes: an idle gateway's share of a core", 2 * size);
+    report.judge(&what, idle, Under(1.0), "%");
     for number in 2..=GATEWAYS {
         gateways.push(start(number).await?);
     }

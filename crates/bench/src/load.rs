@@ -10,19 +10,19 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
     task::JoinSet,
     time,
 };
 
-use crate::{report::percentile, usage::cpu_time};
+use crate::{report::percentile, usage::CpuMeter};
 
 pub const CONNECTIONS: usize = 64;
 /// The different exchanges that a load cycles through.
 const EXCHANGES: usize = 4096;
 /// Before each turn, for buffers to grow and connections to the nodes to open.
-const WARM_UP: Duration = Duration::from_millis(200);
+pub const WARM_UP: Duration = Duration::from_millis(100);
 /// How long after its end a turn may still wait for replies.
 pub const REPLY_LIMIT: Duration = Duration::from_secs(20);
 
@@ -48,18 +48,18 @@ pub const ONE_KEY: Load = Load {
 };
 pub const PIPELINES: Load = Load { name: "pipelines of 32", pipeline: 32, ..ONE_KEY };
 pub const SETS: Load = Load { name: "sets", sets: 1.0, ..ONE_KEY };
-pub const LOADS: [Load; 4] = [
-    ONE_KEY,
-    Load { name: "20-key gets", keys_per_get: 20, sets: 0.0, ..ONE_KEY },
-    PIPELINES,
-    Load { name: "20 KB values", keys: 500, value_bytes: 20 * 1024, ..ONE_KEY },
-];
+pub const MULTI_GETS: Load = Load { name: "20-key gets", keys_per_get: 20, sets: 0.0, ..ONE_KEY };
+pub const VALUES_OF_20_KB: Load =
+    Load { name: "20 KB values", keys: 500, value_bytes: 20 * 1024, ..ONE_KEY };
+pub const LARGE_GETS: Load =
+    Load { name: "500 KB gets", keys: 24, value_bytes: 500 * 1024, sets: 0.0, ..ONE_KEY };
+pub const LOADS: [Load; 4] = [ONE_KEY, MULTI_GETS, PIPELINES, VALUES_OF_20_KB];
 
 /// Bytes to send, and the bytes that must come back.
 #[derive(Default)]
 pub struct Exchange {
-    request: Vec<u8>,
-    reply: Vec<u8>,
+    pub request: Vec<u8>,
+    pub reply: Vec<u8>,
 }
 
 impl Exchange {
@@ -80,32 +80,69 @@ impl Exchange {
         let mut due = &self.reply[..];
         while !due.is_empty() {
             let length = stream.read(buffer).await?;
-            ensure!(length > 0, "the server closed the connection");
-            let Some(rest) = due.strip_prefix(&buffer[..length]) else {
-                let same = due.iter().zip(&buffer[..length]).take_while(|(a, b)| a == b).count();
-                let near = |bytes: &[u8]| {
-                    let bytes = &bytes[same.saturating_sub(20)..];
-                    bytes[..bytes.len().min(80)].escape_ascii().to_string()
-                };
-                bail!("wrong reply: `{}` in place of `{}`", near(&buffer[..length]), near(due));
-            };
-            due = rest;
+            due = strip_reply(due, &buffer[..length])?;
+        }
+        Ok(())
+    }
+
+    /// Reads the reply, and leaves in `stream` what follows it.
+    pub async fn read_reply(&self, stream: &mut (impl AsyncBufRead + Unpin)) -> Result<()> {
+        let mut due: &[u8] = &self.reply;
+        while !due.is_empty() {
+            let came: &[u8] = stream.fill_buf().await?;
+            let length: usize = came.len().min(due.len());
+            due = strip_reply(due, &came[..length])?;
+            stream.consume(length);
         }
         Ok(())
     }
 }
 
+/// What is still due after the bytes that `came`.
+fn strip_reply<'a>(due: &'a [u8], came: &[u8]) -> Result<&'a [u8]> {
+    ensure!(!came.is_empty(), "the server closed the connection");
+    let Some(rest) = due.strip_prefix(came) else {
+        let same = due.iter().zip(came).take_while(|(a, b)| a == b).count();
+        let near = |bytes: &[u8]| {
+            let bytes = &bytes[same.saturating_sub(20)..];
+            bytes[..bytes.len().min(80)].escape_ascii().to_string()
+        };
+        bail!("wrong reply: `{}` in place of `{}`", near(came), near(due));
+    };
+    Ok(rest)
+}
+
 /// A load, made ready to play.
+#[derive(Clone)]
 pub struct Script {
-    exchanges: Arc<[Exchange]>,
+    pub exchanges: Arc<[Exchange]>,
     /// The sets that make every get a hit.
-    filling: Vec<Exchange>,
+    filling: Arc<[Exchange]>,
+    pub stored_keys: usize,
     requests_per_exchange: usize,
     keys_per_request: usize,
 }
 
 impl Load {
     pub fn script(&self) -> Script {
+        self.script_expecting(None)
+    }
+
+    /// The same requests for the floor, which answers every get as it does the sample.
+    pub fn floor_script(&self) -> Script {
+        let [get, _]: [Exchange; 2] = self.sample_get_and_set();
+        self.script_expecting(Some(&get.reply))
+    }
+
+    /// Each is as long as every other of its kind, and so is its reply.
+    pub fn sample_get_and_set(&self) -> [Exchange; 2] {
+        let [mut get, mut set]: [Exchange; 2] = Default::default();
+        self.add_get(&mut get, 0..self.keys_per_get);
+        self.add_set(&mut set, 0);
+        [get, set]
+    }
+
+    fn script_expecting(&self, reply_to_gets: Option<&[u8]>) -> Script {
         let mut random = SmallRng::seed_from_u64(1);
         let mut exchange = || {
             let mut exchange = Exchange::default();
@@ -114,7 +151,12 @@ impl Load {
                     self.add_set(&mut exchange, random.random_range(0..self.keys));
                 } else {
                     let keys = rand::seq::index::sample(&mut random, self.keys, self.keys_per_get);
+                    let earlier: usize = exchange.reply.len();
                     self.add_get(&mut exchange, keys.into_iter());
+                    if let Some(reply) = reply_to_gets {
+                        exchange.reply.truncate(earlier);
+                        exchange.reply.extend_from_slice(reply);
+                    }
                 }
             }
             exchange
@@ -128,6 +170,7 @@ impl Load {
         Script {
             exchanges,
             filling: filling.collect(),
+            stored_keys: self.keys,
             requests_per_exchange: self.pipeline,
             keys_per_request: self.keys_per_get,
         }
@@ -174,10 +217,14 @@ impl Script {
     /// Stores every key, and returns how many that was.
     pub async fn fill(&self, server: SocketAddr) -> Result<u64> {
         let mut stream = connect(server).await?;
-        for exchange in &self.filling {
+        for exchange in self.filling.iter() {
             exchange.perform_in_time(&mut stream).await?;
         }
-        Ok(self.filling.iter().map(|sets| (sets.reply.len() / b"STORED\r\n".len()) as u64).sum())
+        Ok(self.stored_keys as u64)
+    }
+
+    pub fn keys_per_exchange(&self) -> usize {
+        self.requests_per_exchange * self.keys_per_request
     }
 
     /// Plays the load against the process `pid` at `server`.
@@ -187,19 +234,18 @@ impl Script {
             streams.push((connect(server).await?, vec![0; 64 << 10]));
         }
         let warm_up = self.drive(&mut streams, WARM_UP).await?.len();
-        let (cpu_before, start) = (cpu_time(pid)?, Instant::now());
+        let (meter, start) = (CpuMeter::start(pid)?, Instant::now());
         let times = self.drive(&mut streams, length).await?;
-        let (elapsed, cpu) = (start.elapsed(), cpu_time(pid)? - cpu_before);
+        let (elapsed, cpu) = (start.elapsed(), meter.elapsed()?);
 
         let requests = (times.len() * self.requests_per_exchange) as f64;
         let microseconds = || times.iter().map(|time| time.as_secs_f64() * 1e6);
-        let keys_per_exchange = self.requests_per_exchange * self.keys_per_request;
         Ok(TurnResult {
             requests_per_second: requests / elapsed.as_secs_f64(),
             p50_us: percentile(microseconds(), 0.5),
             p99_us: percentile(microseconds(), 0.99),
             cpu_us: cpu.as_secs_f64() * 1e6 / requests,
-            keys: ((warm_up + times.len()) * keys_per_exchange) as u64,
+            keys: ((warm_up + times.len()) * self.keys_per_exchange()) as u64,
         })
     }
 

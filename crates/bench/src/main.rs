@@ -4,10 +4,16 @@ mod adoption;
 mod console;
 mod dataset;
 mod failover;
+mod fixed_rate;
 mod fleet;
+mod floor;
 mod gateway;
+mod gateway_costs;
 mod large;
+mod lineup;
 mod load;
+mod memcached_proxy;
+mod memcaslap;
 mod options;
 mod rebalance;
 mod report;
@@ -19,6 +25,7 @@ mod shop;
 mod sizing;
 mod soak;
 mod tenancy;
+mod turns;
 mod usage;
 
 use std::process::ExitCode;
@@ -28,6 +35,7 @@ use clap::{Parser, ValueEnum};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
+    memcached_proxy::MemcachedProxyProgram,
     options::{BenchOptions, Benchmark},
     report::Targets,
     rig::BenchRig,
@@ -43,6 +51,9 @@ async fn main() -> ExitCode {
 }
 
 async fn measure(options: &BenchOptions) -> Result<ExitCode> {
+    if let Some(load) = &options.serve_floor {
+        return floor::run(load).await.map(|()| ExitCode::SUCCESS);
+    }
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     let binary = match &options.binary {
@@ -51,6 +62,9 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
     };
     if let Some(file) = &options.baseline {
         ensure!(file.is_file(), "the baseline, {}, is not a file", file.display());
+    }
+    if let Some(file) = &options.memcached_proxy {
+        MemcachedProxyProgram::check(file).await?;
     }
     if options.json {
         ensure!(options.benchmarks == [Benchmark::Shop], "--json is for `./x bench shop` alone");
@@ -68,15 +82,13 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             continue;
         }
         match benchmark {
-            Benchmark::Gateway => {
-                gateway::against_twemproxy(&rig, options, "", &mut report).await?
-            }
-            Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
-            Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
-            Benchmark::Copies => gateway::copies(&rig, options).await?,
+            Benchmark::Gateway => gateway::measure(&binary, options, &mut report).await?,
+            Benchmark::Threads => gateway_costs::threads(&rig, options, &mut report).await?,
+            Benchmark::Idle => gateway_costs::idle_connections(&rig, &mut report).await?,
+            Benchmark::Copies => gateway_costs::copies(&rig, options).await?,
             Benchmark::Failover => {
                 failover::measure(&binary, options, &mut report).await?;
-                gateway::against_baseline(&binary, options, &mut report).await?
+                gateway_costs::against_baseline(&binary, options, &mut report).await?
             }
             Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
             Benchmark::Adoption => adoption::measure(&binary, options, &mut report).await?,
@@ -88,7 +100,7 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
             Benchmark::Shop => shop::judge(&shop::measure(&binary, options).await?, &mut report),
             Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
-            Benchmark::Large => large::measure(&binary, options).await?,
+            Benchmark::Large => large::measure(&binary, options, &mut report).await?,
             Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
             Benchmark::Console => console::measure(&rig, options, &mut report).await?,
         }

@@ -2,11 +2,12 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Benchmark {
-    /// The gateway, twemproxy and direct access, under four loads
+    /// The gateway beside twemproxy, memcached's proxy, direct access and the floor
     Gateway,
     /// The gateway on one thread and on several
     Threads,
@@ -52,7 +53,7 @@ pub struct BenchOptions {
     #[arg(value_name = "NAME")]
     pub benchmarks: Vec<Benchmark>,
 
-    /// Only the gateway's loads whose name holds this text
+    /// Only the gateway's loads whose name holds this text, in any case
     #[arg(long, default_value = "", hide_default_value = true, value_name = "TEXT")]
     pub load: String,
 
@@ -61,7 +62,7 @@ pub struct BenchOptions {
     pub rounds: u32,
 
     /// The length of a turn
-    #[arg(long, default_value_t = 600, value_parser = value_parser!(u64).range(100..=600_000))]
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(100..=600_000))]
     pub turn_ms: u64,
 
     /// Lets the control server collect this much history before its pages are timed
@@ -96,13 +97,52 @@ pub struct BenchOptions {
     #[arg(long, value_name = "FILE")]
     pub binary: Option<PathBuf>,
 
-    /// An earlier memdeck, beside which `failover` measures the healthy path
+    /// An earlier memdeck, whose gateway takes turns too in `gateway` and `failover`
     #[arg(long, env = "MEMDECK_BASELINE_BIN", value_name = "FILE")]
     pub baseline: Option<PathBuf>,
+
+    /// In `gateway`, one more gateway takes turns, started with these flags. May be repeated
+    #[arg(long = "variant", allow_hyphen_values = true, value_name = "FLAGS")]
+    pub variants: Vec<String>,
+
+    /// A memcached built with `--enable-proxy`, whose proxy takes turns too in `gateway`
+    #[arg(long, env = "MEMDECK_MEMCACHED_PROXY", value_name = "FILE")]
+    pub memcached_proxy: Option<PathBuf>,
+
+    /// Is the floor of this load, for the benchmark that started it
+    #[arg(long, hide = true, value_name = "LOAD")]
+    pub serve_floor: Option<String>,
 }
 
 impl BenchOptions {
     pub fn turn(&self) -> Duration {
         Duration::from_millis(self.turn_ms)
+    }
+
+    pub fn wants_load(&self, name: &str) -> bool {
+        name.to_lowercase().contains(&self.load.to_lowercase())
+    }
+
+    /// Fails unless one of a benchmark's loads is wanted, or it would pass with nothing measured.
+    pub fn check_load(&self, names: &[&str]) -> Result<()> {
+        let matches: bool = names.iter().any(|name| self.wants_load(name));
+        ensure!(matches, "--load `{}` matches none of {names:?}", self.load);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_load_is_chosen_in_any_case_and_one_that_matches_nothing_is_refused() {
+        let check = |text| {
+            let options = BenchOptions::parse_from(["bench", "--load", text]);
+            options.check_load(&["pipelines of 32", "20 KB values"]).map_err(|it| it.to_string())
+        };
+        assert_eq!(["", "Pipelines", "20 kb"].map(check), [Ok(()), Ok(()), Ok(())]);
+        let refusal = r#"--load `sets` matches none of ["pipelines of 32", "20 KB values"]"#;
+        assert_eq!(check("sets"), Err(refusal.to_owned()));
     }
 }

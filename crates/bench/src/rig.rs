@@ -197,15 +197,24 @@ impl BenchRig {
     pub async fn gateway(&self, bucket: &PortBucket, threads: usize) -> Result<ProxyProcess> {
         // Gateways that run side by side differ in their threads.
         let ip = Ipv4Addr::from_bits(STANDALONE_IP.to_bits() + u32::from(threads > 1));
-        let ProxyProcess { process, .. } = self.gateway_on(ip, threads).await?;
-        ProxyProcess::once_listening(process, (ip, bucket.port).into()).await
+        self.gateway_on(ip, threads).await?.at(bucket).await
     }
 
     /// Starts `memdeck gateway`, to be reached at its shared port.
     pub async fn gateway_on(&self, ip: Ipv4Addr, threads: usize) -> Result<ProxyProcess> {
-        let mut command =
-            memdeck(&self.binary, "gateway", &self.folder.path().join(ip.to_string()));
-        command.args(["--console", &self.url, "--listen", &format!("{ip}:0")]);
+        self.gateway_from(&self.binary, ip, threads, &[]).await
+    }
+
+    /// The same from any `binary`, and with more `flags`.
+    pub async fn gateway_from(
+        &self,
+        binary: &Path,
+        ip: Ipv4Addr,
+        threads: usize,
+        flags: &[&str],
+    ) -> Result<ProxyProcess> {
+        let mut command = memdeck(binary, "gateway", &self.folder.path().join(ip.to_string()));
+        command.args(["--console", &self.url, "--listen", &format!("{ip}:0")]).args(flags);
         command.args(["--threads", &threads.to_string()]).env("MEMDECK_TOKEN", &self.secret);
         let (process, address) = start_and_read(&mut command, "Gateway:").await?;
         Ok(ProxyProcess { process, address: address.parse()? })
@@ -275,6 +284,11 @@ pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Resu
 }
 
 impl ProxyProcess {
+    /// The same gateway, to be reached at `bucket`'s port.
+    pub async fn at(self, bucket: &PortBucket) -> Result<Self> {
+        Self::once_listening(self.process, (self.address.ip(), bucket.port).into()).await
+    }
+
     async fn once_listening(mut process: Process, address: SocketAddr) -> Result<Self> {
         let start = Instant::now();
         while TcpStream::connect(address).is_err() {

@@ -5,13 +5,11 @@
 //! and all the time of those is counted. The sampler on the request path is timed in this process.
 
 use std::{
-    collections::HashMap,
-    fs,
     hint::black_box,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use memdeck_gateway_core::metrics::{
     BucketMetrics, RequestSummary, SampleQueue, TrafficSampler, adjust_sampling,
 };
@@ -35,36 +33,17 @@ use crate::{
     options::BenchOptions,
     report::{BenchTarget::Under, MedianEstimate, Targets, median},
     rig::BenchRig,
+    usage::CpuMeter,
 };
 
 const QUOTA_MB: u64 = 64;
 /// With its warm-up, a turn spans two whole reports.
-const TURN: Duration = Duration::from_millis(1800);
+const TURN: Duration = Duration::from_millis(1900);
 const TURN_SECONDS: u64 = 2;
 /// An engine hands its samples over this often.
 const TICKS_IN_A_SECOND: u64 = 20;
 /// The seconds that are replayed before one is timed, for the rates to settle.
 const SETTLING_SECONDS: usize = 12;
-
-/// By thread: whether it serves requests, and its CPU time.
-type ThreadTimes = HashMap<String, (bool, Duration)>;
-
-/// The scheduler counts nanoseconds, where `stat` has hundredths of a second.
-fn thread_times(pid: u32) -> Result<ThreadTimes> {
-    let mut times = ThreadTimes::new();
-    for thread in fs::read_dir(format!("/proc/{pid}/task"))?.flatten() {
-        let read = |name: &str| fs::read_to_string(thread.path().join(name));
-        let (Ok(name), Ok(figures)) = (read("comm"), read("schedstat")) else { continue };
-        let nanoseconds: u64 = figures.split(' ').next().context("no CPU time")?.parse()?;
-        let time = (name.starts_with("gateway-"), Duration::from_nanos(nanoseconds));
-        times.insert(thread.file_name().to_string_lossy().into_owned(), time);
-    }
-    ensure!(
-        times.values().any(|(serves, _)| *serves),
-        "no thread of the gateway tells its CPU time"
-    );
-    Ok(times)
-}
 
 /// What the sampler takes for one second of `load`, at the rates that a gateway would set for it.
 fn sampler_time(load: &Load, keys_per_second: u64) -> Result<Duration> {
@@ -121,6 +100,7 @@ fn sampler_time(load: &Load, keys_per_second: u64) -> Result<Duration> {
 }
 
 pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Targets) -> Result<()> {
+    options.check_load(&LOADS.map(|load| load.name))?;
     println!(
         "\nSampling, of the gateway's CPU: the median of {} turns, and its interval",
         options.rounds
@@ -128,20 +108,20 @@ pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Target
     let bucket = rig.bucket_with("sampled", json!({ "quota_mb": QUOTA_MB })).await?;
     let gateway = rig.gateway(&bucket, 1).await?;
     let (address, pid) = (gateway.address, gateway.process.id());
-    for load in LOADS.iter().filter(|load| load.name.contains(&options.load)) {
+    for load in LOADS.iter().filter(|load| options.wants_load(load.name)) {
         let script = load.script();
         script.fill(address).await?;
         // The gateway sets its rates by the second before.
         script.play(address, pid, TURN).await?;
         let mut turns: Vec<(u64, [Duration; 2])> = Vec::new();
         for _ in 0..options.rounds {
-            let before: ThreadTimes = thread_times(pid)?;
+            let meter: CpuMeter = CpuMeter::start(pid)?;
             let keys: u64 = script.play(address, pid, TURN).await?.keys;
             let mut times: [Duration; 2] = [Duration::ZERO; 2];
-            for (thread, (serves, time)) in thread_times(pid)? {
-                let earlier: Duration = before.get(&thread).map_or(Duration::ZERO, |it| it.1);
-                times[usize::from(serves)] += time.saturating_sub(earlier);
+            for (name, time) in meter.by_thread()? {
+                times[usize::from(name.starts_with("gateway-"))] += time;
             }
+            ensure!(!times[1].is_zero(), "no thread of the gateway is known to serve requests");
             turns.push((keys, times));
         }
         let mut shares: Vec<[f64; 2]> = Vec::new();

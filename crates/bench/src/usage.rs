@@ -1,11 +1,12 @@
 //! What a process costs, as Linux accounts for it under `/proc`.
 
 use std::{
+    collections::HashMap,
     fs,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 /// `/proc` counts CPU time in hundredths of a second on every architecture.
 const TICK: Duration = Duration::from_millis(10);
@@ -27,10 +28,55 @@ fn children(pid: u32) -> Result<Vec<u32>> {
     Ok(list.split_whitespace().flat_map(str::parse).collect())
 }
 
+/// By thread id: its name and its CPU time.
+type ThreadTimes = HashMap<String, (String, Duration)>;
+
+/// Those of the living threads. The scheduler counts nanoseconds, where `stat` has ticks.
+fn thread_times(pid: u32) -> Result<ThreadTimes> {
+    let mut times = ThreadTimes::new();
+    for thread in fs::read_dir(format!("/proc/{pid}/task"))?.flatten() {
+        let read = |name: &str| fs::read_to_string(thread.path().join(name));
+        let (Ok(name), Ok(figures)) = (read("comm"), read("schedstat")) else { continue };
+        let nanoseconds: u64 = figures.split(' ').next().context("no CPU time")?.parse()?;
+        let time = (name, Duration::from_nanos(nanoseconds));
+        times.insert(thread.file_name().to_string_lossy().into_owned(), time);
+    }
+    ensure!(!times.is_empty(), "no thread of process {pid} tells its CPU time");
+    Ok(times)
+}
+
 /// The CPU time of each living thread.
 pub fn cpu_time_by_thread(pid: u32) -> Result<Vec<Duration>> {
-    let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
-    Ok(threads.flat_map(|thread| ticks(&format!("{}/stat", thread.path().display()), 2)).collect())
+    Ok(thread_times(pid)?.into_values().map(|(_, time)| time).collect())
+}
+
+/// A process's CPU time from some moment on, finely enough for a short turn.
+pub struct CpuMeter {
+    pid: u32,
+    threads: ThreadTimes,
+    whole: Duration,
+}
+
+impl CpuMeter {
+    pub fn start(pid: u32) -> Result<Self> {
+        Ok(Self { pid, threads: thread_times(pid)?, whole: cpu_time(pid)? })
+    }
+
+    /// Each living thread's name, and its time since the start.
+    pub fn by_thread(&self) -> Result<Vec<(String, Duration)>> {
+        let since = |(id, (name, time)): (String, (String, Duration))| {
+            (name, time.saturating_sub(self.threads.get(&id).map_or(Duration::ZERO, |it| it.1)))
+        };
+        Ok(thread_times(self.pid)?.into_iter().map(since).collect())
+    }
+
+    /// Only the process's ticks hold the time of threads that have ended. They count where they
+    /// exceed the living threads' time by more than their own rounding.
+    pub fn elapsed(&self) -> Result<Duration> {
+        let whole: Duration = cpu_time(self.pid)?.saturating_sub(self.whole);
+        let living: Duration = self.by_thread()?.into_iter().map(|(_, time)| time).sum();
+        Ok(if whole > living + 2 * TICK { whole } else { living })
+    }
 }
 
 /// The percentage of a core by which each of the CPU `times` grows while `work` runs.
