@@ -71,7 +71,7 @@ test("sizing waits for traffic, then applies a quota in one click", async ({
   await expect(ui.row("Never expires")).toContainText("900");
 });
 
-test("cached names show which caching pays, and notifications have a switch", async ({
+test("cached names show which caching pays, and notifications and coalescing have switches", async ({
   ui,
   memdeck,
   servers,
@@ -87,10 +87,19 @@ test("cached names show which caching pays, and notifications have a switch", as
     expect(await memdeck.api("GET", "/buckets/shop")).toMatchObject({ notifications });
   }
 
+  const hotKeys = ui.card("Hot keys");
+  const client = await Connection.logIn(memdeck.gatewayPort, "shop", secret);
+  await ui.press("Coalesce gets");
+  await expect(ui.page.getByText("Coalescing is on for shop.")).toBeVisible();
+  await expect(hotKeys.locator(".badge")).toHaveText("On");
+  expect(await client.ask("get hot hot hot hot")).toBe("END");
+  await expect(ui.fact("Coalesced", hotKeys)).toHaveText("3");
+  await ui.press("Stop coalescing");
+  await expect(hotKeys.locator(".badge")).toHaveText("Off");
+
   await ui.tab("Cached names");
   await expect(ui.page.getByText("No names in this time")).toBeVisible();
   // As memdeck-client reports: local hits, hits, misses, and the microseconds of all loads.
-  const client = await Connection.logIn(memdeck.gatewayPort, "shop", secret);
   expect(await client.ask("cached search<b> 60 30 10 250000")).toBe("OK");
   const cells = ui.row("search<b>").getByRole("cell");
   await expect(cells).toHaveText(["search<b>", "90.0%", "60", "30", "10", "25 ms", "2.25 s"]);

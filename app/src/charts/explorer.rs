@@ -57,6 +57,9 @@ fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
     let latency = [(LatencyP50, Plain), (Latency, Accent), (LatencyP999, Contrast)];
     let evictions = [(NodeEvictions, Contrast), (QuotaEvictions, Accent)];
     match metric {
+        Gets if data.history.total(CoalescedGets).is_some_and(|total| total > 0) => {
+            plot_of(data, &[(Gets, Accent), (CoalescedGets, Contrast)])
+        }
         Latency => plot_of(data, &latency),
         Evictions if !data.of_node => plot_of(data, &evictions),
         HostMemory => plot_of(data, &[(HostMemory, Accent), (HostMemoryTotal, Plain)]),

@@ -30,6 +30,7 @@ impl ChartSample {
             }
             Metric::Ops => point.ops,
             Metric::Gets => point.gets,
+            Metric::CoalescedGets => point.coalesced_gets,
             Metric::Sets => point.sets,
             Metric::Hits => point.hits,
             Metric::Misses => point.misses,

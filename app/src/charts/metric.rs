@@ -48,6 +48,7 @@ macro_rules! metrics {
 metrics! {
     Ops: "ops", "Ops", PerSecond, "Gets, sets, updates and deletes together";
     Gets: "gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys";
+    CoalescedGets: "", "Coalesced", PerSecond, "";
     Sets: "sets", "Sets", PerSecond, "set, add, replace, append, prepend and cas";
     Hits: "hits", "Hits", PerSecond, "Gets that found their key";
     Misses: "misses", "Misses", PerSecond, "Gets that found nothing";
@@ -134,9 +135,10 @@ impl Metric {
     /// The causes that [`Refused`] adds up. They are counted, but not charted.
     pub const REFUSALS: &[Self] =
         &[RefusedRate, RefusedConnections, RefusedSize, RefusedMode, RefusedQuota];
-    /// What the charts of [`Latency`] and [`Evictions`] draw besides.
+    /// What the charts of [`Gets`], [`Latency`] and [`Evictions`] draw besides.
     #[cfg(feature = "ssr")]
-    pub const DETAILS: &[Self] = &[LatencyP50, LatencyP999, NodeEvictions, QuotaEvictions];
+    pub const DETAILS: &[Self] =
+        &[CoalescedGets, LatencyP50, LatencyP999, NodeEvictions, QuotaEvictions];
     #[cfg(feature = "ssr")]
     pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
 

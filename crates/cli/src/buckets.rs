@@ -211,6 +211,9 @@ pub struct BucketFlags {
     /// Whether its clients can follow its changes
     #[arg(long)]
     notifications: Option<bool>,
+    /// Whether concurrent gets of one key share a trip to its node
+    #[arg(long)]
+    coalesce_gets: Option<bool>,
     /// Whether it is protected from deletion
     #[arg(long)]
     protected: Option<bool>,
@@ -252,6 +255,7 @@ impl BucketFlags {
             mode: self.mode,
             anonymous: self.anonymous,
             notifications: self.notifications,
+            coalesce_gets: self.coalesce_gets,
             ..BucketChange::default()
         }
     }

@@ -51,6 +51,9 @@ pub struct Bucket {
     /// Whether its clients can follow its changes.
     #[serde(default)]
     pub notifications: bool,
+    /// Whether concurrent gets of one key share a trip to its node.
+    #[serde(default)]
+    pub coalesce_gets: bool,
     /// Whether it is protected from deletion.
     #[serde(default)]
     pub protected: bool,
@@ -119,6 +122,9 @@ pub struct NewBucket {
     /// By default off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub notifications: Option<bool>,
+    /// Whether concurrent gets of one key share a trip to its node. By default not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub coalesce_gets: Option<bool>,
     /// Whether it is protected from deletion. By default not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protected: Option<bool>,
@@ -168,6 +174,9 @@ pub struct BucketChange {
     pub anonymous: Option<bool>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub notifications: Option<bool>,
+    /// Whether concurrent gets of one key share a trip to its node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub coalesce_gets: Option<bool>,
 }
 
 /// How to replace a bucket's secret.

@@ -11,7 +11,7 @@ use crate::{
 crate::word_enum! {
     /// What a finding is about.
     FindingKind {
-        /// Names a bucket, a key and a node. See the node's top keys.
+        /// Names a bucket, a key and a node. See whether the bucket coalesces gets.
         HotKey = "hot-key",
         /// Names a node. See its top keys.
         SkewedNode = "skewed-node",

@@ -364,6 +364,8 @@ pub struct BucketCounters {
     pub timeouts: u64,
     /// Logins under its name with a wrong secret, or on another bucket's port.
     pub failed_logins: u64,
+    /// Those of the hits and misses that were answered from another get's trip to the node.
+    pub coalesced_gets: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
     pub trace: Option<Trace>,

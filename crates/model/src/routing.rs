@@ -173,6 +173,9 @@ pub struct BucketRoute {
     /// Whether gateways publish its changes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub notifications: bool,
+    /// Whether concurrent gets of one key share a trip to its node.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub coalesce_gets: bool,
     /// Seeds the hash that picks a key's slot. None is the bucket's id.
     #[serde(default, skip_serializing_if = "is_default")]
     pub slot_seed: Option<i64>,

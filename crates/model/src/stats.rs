@@ -37,6 +37,10 @@ pub struct Point {
     pub misses: Option<u64>,
     /// Hits over gets, from 0 to 1. Null without gets.
     pub hit_ratio: Option<f64>,
+    /// Those of the gets that were answered from another's trip to the node. Null for a node or a
+    /// cluster, which never saw them.
+    #[serde(default)]
+    pub coalesced_gets: Option<u64>,
     /// `set`, `add`, `replace`, `append`, `prepend`, `cas` and `ms`.
     pub sets: Option<u64>,
     /// `incr`, `decr` and `touch`, and reads that also touch, such as `gat`.

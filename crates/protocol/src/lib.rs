@@ -5,6 +5,7 @@ pub mod binary;
 mod binary_op;
 pub mod classic;
 pub mod clock;
+pub mod coalescing;
 pub mod copies;
 pub mod decoder;
 pub mod dialect;

@@ -69,6 +69,7 @@ struct BucketRow {
     networks: Vec<String>,
     anonymous: bool,
     notifications: bool,
+    coalesce_gets: bool,
     protected: bool,
     old_secret_expires_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
@@ -99,6 +100,7 @@ impl From<BucketRow> for Bucket {
             networks: row.networks,
             anonymous: row.anonymous,
             notifications: row.notifications,
+            coalesce_gets: row.coalesce_gets,
             protected: row.protected,
             old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
             activity: None,
@@ -296,16 +298,18 @@ pub struct NewBucketRow<'a> {
     pub limits: Limits,
     pub mode: BucketMode,
     pub notifications: bool,
+    pub coalesce_gets: bool,
     pub protected: bool,
 }
 
 pub async fn insert(db: &mut Db, new: NewBucketRow<'_>, secret: &Secret) -> Result<()> {
     let query = sql!(
         "insert into buckets (name, cluster_id, tenant_id, application, quota_mb, port, networks,
-             anonymous, token, secret_hash, copies, limits, mode, notifications, protected)
+             anonymous, token, secret_hash, copies, limits, mode, notifications, protected,
+             coalesce_gets)
          values ($1, (select id from clusters where name = $2),
              (select id from tenants where name = $3),
-             $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
+             $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)",
         new.name,
         new.cluster,
         new.tenant,
@@ -320,7 +324,8 @@ pub async fn insert(db: &mut Db, new: NewBucketRow<'_>, secret: &Secret) -> Resu
         Json(new.limits),
         new.mode.as_str(),
         new.notifications,
-        new.protected
+        new.protected,
+        new.coalesce_gets
     );
     query.execute(db).await
 }
@@ -344,7 +349,7 @@ pub async fn update(db: &mut Db, bucket: &Bucket) -> Result<()> {
     let query = sql!(
         "update buckets set tenant_id = (select id from tenants where name = $2),
              application = $3, quota_mb = $4, port = $5, networks = $6, anonymous = $7,
-             limits = $8, mode = $9, notifications = $10, protected = $11
+             limits = $8, mode = $9, notifications = $10, protected = $11, coalesce_gets = $12
          where id = $1",
         bucket.id.0,
         &bucket.tenant,
@@ -356,7 +361,8 @@ pub async fn update(db: &mut Db, bucket: &Bucket) -> Result<()> {
         Json(bucket.limits),
         bucket.mode.as_str(),
         bucket.notifications,
-        bucket.protected
+        bucket.protected,
+        bucket.coalesce_gets
     );
     query.execute(db).await
 }

@@ -34,6 +34,7 @@ struct BucketRouteRow {
     networks: Vec<String>,
     anonymous: bool,
     notifications: bool,
+    coalesce_gets: bool,
     #[sqlx(json)]
     limits: Limits,
     #[sqlx(try_from = "String")]
@@ -65,6 +66,7 @@ impl BucketRouteRow {
             limits: self.limits,
             mode: self.mode,
             notifications: self.notifications,
+            coalesce_gets: self.coalesce_gets,
             slot_seed: self.slot_seed,
             mirror: None,
             old_servers: None,

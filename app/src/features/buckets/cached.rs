@@ -1,8 +1,8 @@
-//! What `memdeck-client` adds to a bucket: its cached names, and notifications of changes.
+//! What `memdeck-client` adds to a bucket: its cached names.
 
 use memdeck_model::cached::CachedName;
 
-use super::{actions, data::BucketTab};
+use super::data::BucketTab;
 use crate::features::prelude::*;
 
 const RANGES: [&str; 4] = ["5m", "1h", "1d", "7d"];
@@ -44,25 +44,4 @@ pub fn names(live: Live<BucketTab>) -> AnyView {
     let method = "As the applications report them. Local hits were served from their own memory. Time saved is an estimate: all hits, at the mean load time.";
     let table = TextTable::new(live, "cached names", &COLUMNS, rows).or_else(nothing);
     card("Cached names", vec![ranges], vec![table, footnote(method)].into_any())
-}
-
-pub fn notifications(bucket: Memo<Bucket>) -> AnyView {
-    let on = memo(move || bucket.read().notifications);
-    let switch = move |label: &'static str, wanted: bool| {
-        let button = Button::new(label).runs(ManageBuckets, move || {
-            let name = bucket.get().name;
-            let change = BucketChange { notifications: Some(wanted), ..BucketChange::default() };
-            async move {
-                let saved = actions::change_bucket(name.clone(), change).await?;
-                let text =
-                    format!("Notifications are {} for {name}.", if wanted { "on" } else { "off" });
-                Ok(Followup::applied(text, &saved.applied))
-            }
-        });
-        hidden_if(move || on.get() == wanted, button)
-    };
-    let state = move || if on.get() { (Tone::Good, "On") } else { (Tone::Neutral, "Off") };
-    let words = "Clients can follow this bucket's changes, which a local cache needs to stay in step. While they are off, writes pay nothing for them.";
-    let tools = vec![live_badge(state), switch("Turn on", true), switch("Turn off", false)];
-    card("Notifications", tools, explained(words, None))
 }

@@ -14,6 +14,7 @@ mod list;
 mod moves;
 mod page;
 mod sizing;
+mod switches;
 
 use crate::features::prelude::*;
 

@@ -3,7 +3,7 @@
 use super::data::{BucketData, copies, fill};
 use super::{
     adoption, cached, connect::connect, contents::contents, dialogs, form, limits, moves,
-    sizing::sizing,
+    sizing::sizing, switches,
 };
 use crate::features::{alerts, events, keys, memory, misses, prelude::*};
 
@@ -84,7 +84,8 @@ fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> Any
             <div class="stack">
                 {card("Memory", Vec::new(), usage_facts(bucket))}
                 {limits::limits(bucket)}
-                {cached::notifications(bucket)}
+                {switches::notifications(bucket)}
+                {switches::coalescing(bucket, history)}
                 {card("Settings", vec![copy], settings(bucket))}
             </div>
         </div>

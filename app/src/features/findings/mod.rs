@@ -9,7 +9,8 @@ fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
     let bucket = finding.bucket.clone().map(routes::bucket);
     let host = |metric: &str| Some(routes::host(finding.host?).with("metric", metric));
     let (label, page, view) = match finding.kind {
-        HotKey | SkewedNode => ("See the top keys", node, "top"),
+        HotKey => ("See the bucket", bucket, ""),
+        SkewedNode => ("See the top keys", node, "top"),
         EvictedByNodes => ("See the node", node, ""),
         YoungEvictions => ("See the slabs", node, "slabs"),
         ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{
     node_spec::NodeSpec,
-    state::{CLUSTERS, Fields, KINDS, LiveConfig},
+    state::{CLUSTERS, Fields, KINDS, LiveConfig, drop_unused_switches},
     truncation::{FIRST_LINE, LAST_LINE, unreadable},
 };
 use crate::{
@@ -43,9 +43,8 @@ pub(super) fn render(state: &LiveConfig) -> Result<(Fields, String)> {
         let mut things = Fields::new();
         for (key, item) in section {
             let mut fields = without_blanks(kind.settings(item));
+            drop_unused_switches(&mut fields);
             if name == CLUSTERS.section {
-                // An older `apply` refuses a field that it does not know.
-                fields.retain(|field, value| field != "share_memory" || *value == true);
                 let own = state.nodes_of(key).filter(|node| !state.is_followed(node));
                 let nodes = own
                     .map(|node| Ok(Value::Object(without_blanks(NodeSpec::of(node)?.written()))));

@@ -83,6 +83,8 @@ pub(super) struct BucketSpec {
     anonymous: bool,
     #[serde(default)]
     notifications: bool,
+    #[serde(default)]
+    coalesce_gets: bool,
     /// Left out, it stays as it is, so that a file which knows nothing of it lifts no protection.
     #[serde(skip_serializing_if = "Option::is_none")]
     protected: Option<bool>,

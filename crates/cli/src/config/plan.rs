@@ -7,7 +7,10 @@ use serde_json::{Value, json};
 
 use super::{
     file::ConfigFile,
-    state::{BUCKETS, CHANNELS, CLUSTERS, ConfigSection, Fields, KINDS, LiveConfig, SectionKind},
+    state::{
+        BUCKETS, CHANNELS, CLUSTERS, ConfigSection, Fields, KINDS, LiveConfig, SectionKind,
+        drop_unused_switches,
+    },
 };
 use crate::{
     failure::{Exit, Result},
@@ -188,6 +191,7 @@ impl<'a> ApplyPlan<'a> {
                     .map_err(|f| f.about(&subject))?;
             }
             if item.is_none() {
+                drop_unused_switches(&mut body);
                 let mut new: Fields;
                 let is_later =
                     |field: &String| kind.set_later.split(' ').any(|later| later == field);

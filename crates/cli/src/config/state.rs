@@ -39,8 +39,16 @@ const fn kind(
 
 const CLUSTER_FIELDS: &str =
     "auto_failover discovery_port down_after_seconds follows overcommit share_memory";
-const BUCKET_FIELDS: &str = "anonymous application cluster copies limits mode networks notifications \
-                             port protected quota_mb tenant";
+const BUCKET_FIELDS: &str = "anonymous application cluster coalesce_gets copies limits mode \
+                             networks notifications port protected quota_mb tenant";
+
+/// Settings that are off by default, and that older programs refuse as unknown fields.
+const NEWER_SWITCHES: [&str; 2] = ["coalesce_gets", "share_memory"];
+
+/// Leaves out the newer switches that are off, so that an older program takes `fields`.
+pub(super) fn drop_unused_switches(fields: &mut Fields) {
+    fields.retain(|field, value| !NEWER_SWITCHES.contains(&field.as_str()) || *value == true);
+}
 
 pub(super) const CLUSTERS: SectionKind = SectionKind {
     set_later: CLUSTER_FIELDS,
@@ -71,7 +79,7 @@ impl SectionKind {
         let value = |field: &str| match field {
             "disabled" => json!(item["state"] == "disabled"),
             // An older control server does not tell.
-            "share_memory" => json!(item[field] == true),
+            _ if NEWER_SWITCHES.contains(&field) => json!(item[field] == true),
             _ => item[field].clone(),
         };
         self.fields.split(' ').map(|field| (field.to_owned(), value(field))).collect()

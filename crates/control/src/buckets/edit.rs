@@ -76,6 +76,7 @@ impl BucketService {
             limits,
             mode,
             notifications: new.notifications.unwrap_or(false),
+            coalesce_gets: new.coalesce_gets.unwrap_or(false),
             protected: new.protected.unwrap_or(false),
         };
         let secret = secrets::generate("");
@@ -152,6 +153,7 @@ impl BucketService {
             mode: guarded.mode,
             copies: wanted.copies.unwrap_or(before.copies),
             notifications: wanted.notifications.unwrap_or(before.notifications),
+            coalesce_gets: wanted.coalesce_gets.unwrap_or(before.coalesce_gets),
             protected: wanted.protected.unwrap_or(before.protected),
             operation_id: None,
             ..before.clone()
@@ -281,6 +283,7 @@ fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
     note("networks", |bucket| Some(bucket.networks.join(" ")));
     note("anonymous", |bucket| text(Some(bucket.anonymous)));
     note("notifications", |bucket| text(Some(if bucket.notifications { "on" } else { "off" })));
+    note("coalescing", |bucket| text(Some(if bucket.coalesce_gets { "on" } else { "off" })));
     note("protection", |bucket| text(Some(if bucket.protected { "on" } else { "off" })));
     note("mode", |bucket| text(Some(bucket.mode)));
     note("most ops a second", |bucket| text(bucket.limits.ops_per_second));

@@ -10,6 +10,7 @@ use rand::{SeedableRng, rngs::SmallRng};
 use super::{
     buffers::BufferPool,
     client::ClientTable,
+    coalescer::Coalescer,
     dispatcher::Dispatcher,
     in_flight::{Continuation, Mirroring, Origin},
     probes::ItemProbes,
@@ -29,6 +30,7 @@ pub struct Context {
     pub limits: GatewayLimits,
     pub router: Router,
     pub replicator: Replicator,
+    pub coalescer: Coalescer,
     pub probes: ItemProbes,
     pub sampler: TrafficSampler,
     pub pool: BufferPool,
@@ -65,6 +67,7 @@ impl Context {
             shared,
             router: Router::new(time),
             replicator: Replicator::default(),
+            coalescer: Coalescer::default(),
             probes: ItemProbes::default(),
             sampler: TrafficSampler::new(SmallRng::from_rng(&mut random)),
             pool: BufferPool::default(),
@@ -92,7 +95,7 @@ impl Context {
         let (shared, thread, now, micros) = (&*self.shared, self.thread, self.now, self.micros);
         let writer =
             ReplyWriter { clients, pool, shared, outputs, large_values, thread, now, micros };
-        (router, Dispatcher { writer, replicator, probes, sampler })
+        (router, Dispatcher { writer, replicator, coalescer: &mut self.coalescer, probes, sampler })
     }
 
     /// For a request that `client` makes now.

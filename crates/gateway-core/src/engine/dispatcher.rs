@@ -1,9 +1,10 @@
 //! Measures a node's answers, and tells those that end a request from those that call for more.
 
-use memdeck_model::names::BucketId;
+use memdeck_model::names::{BucketId, NodeId};
 use memdeck_protocol::{node::NodeOutcome, reply::KeyReply};
 
 use super::{
+    coalescer::Coalescer,
     in_flight::{Continuation, Origin, ReceivedReply},
     probes::ItemProbes,
     replicator::Replicator,
@@ -18,6 +19,7 @@ use crate::{
 pub struct Dispatcher<'a> {
     pub writer: ReplyWriter<'a>,
     pub replicator: &'a mut Replicator,
+    pub coalescer: &'a mut Coalescer,
     pub probes: &'a mut ItemProbes,
     pub sampler: &'a mut TrafficSampler,
 }
@@ -43,12 +45,21 @@ impl Dispatcher<'_> {
         let took: u32 = self.writer.micros.wrapping_sub(origin.sent_at);
         node.metrics.latency.record(self.writer.thread, took);
         node.metrics.count_command(self.writer.thread, asked, reply);
+        match origin.continuation {
+            Continuation::Coalesced(trip) => self.fan_out(trip, reply, timed_out),
+            _ => self.sample_and_dispatch(answer, node.id),
+        }
+    }
+
+    #[inline(always)]
+    pub fn sample_and_dispatch(&mut self, answer: &ReceivedReply<'_>, node: NodeId) {
+        let ReceivedReply { origin, asked, reply, .. } = answer;
         if !matches!(origin.continuation, Continuation::Sync(_))
             && let Some(client) = self.writer.clients.all.get(origin.client)
             && let Some(bucket) = &client.session.bucket
         {
             let (id, sampling) = (bucket.id, &bucket.metrics.sampling);
-            let source = (id, node.id, self.writer.micros);
+            let source = (id, node, self.writer.micros);
             self.sampler.sample(source, sampling, &origin.summary, asked, reply);
             if bucket.notifications {
                 return self.dispatch_and_notify(id, answer);
@@ -84,7 +95,7 @@ impl Dispatcher<'_> {
     fn count_error(&self, origin: &Origin, node: &RoutedNode, timed_out: bool) {
         node.metrics.count_error(timed_out);
         let is_awaited = match origin.continuation {
-            Continuation::Probe(_) => false,
+            Continuation::Probe(_) | Continuation::Coalesced(_) => false,
             Continuation::Sync(sync) => self.replicator.is_awaited(sync),
             _ => true,
         };

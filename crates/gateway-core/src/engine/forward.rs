@@ -76,7 +76,7 @@ impl ClientConn {
             return Taken::Yes;
         };
         let (slot, hash) = keys::slot_and_hash(bucket.slot_seed, key);
-        let slotted = SlottedKey(key, slot, cx.time);
+        let (slotted, coalesces) = (SlottedKey(key, slot, cx.time), bucket.coalesces_gets);
         let transition: &SnapshotTransition = &cx.router.transition;
         if cx.out_of_contact {
             return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
@@ -166,8 +166,10 @@ impl ClientConn {
             }
             _ => action,
         };
-        let request = KeyRequest { key, action, style };
-        cx.router.queue(target, &NodeRequest { origin, request, place });
+        let job = NodeRequest { origin, request: KeyRequest { key, action, style }, place };
+        if !(coalesces && cx.coalescer.take(&mut cx.router, target, &job, hash)) {
+            cx.router.queue(target, &job);
+        }
         Taken::Yes
     }
 

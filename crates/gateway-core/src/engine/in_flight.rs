@@ -75,6 +75,8 @@ pub enum Continuation {
     Sync(usize),
     /// It is the probe with this index, which asks what a store replaces.
     Probe(usize),
+    /// It is the trip with this index, whose gets each have a continuation of their own.
+    Coalesced(usize),
     /// It is a write that this node has not answered, and may yet apply.
     InDoubt(NodeId),
 }

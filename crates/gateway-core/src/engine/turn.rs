@@ -78,6 +78,7 @@ impl Engine {
         let cx = &mut self.cx;
         match command {
             EngineCommand::Swap(routes) => {
+                cx.coalescer.send_all(&mut cx.router, cx.micros);
                 cx.router.swap(routes, cx.now);
                 self.clients.visit(|client| {
                     let revoked = !client.session.renew(&cx.router.routes);
@@ -169,6 +170,8 @@ impl Engine {
                 if client.wants_input() {
                     return Some(EngineOutput::ReadClient(client.index));
                 }
+            } else if cx.coalescer.has_work() {
+                cx.send_due_trips(clients);
             } else if let Some(link) = cx.router.next_to_write() {
                 if link.is_open() {
                     return Some(EngineOutput::WriteNode(link.index));
@@ -184,7 +187,7 @@ impl Engine {
                 if !client.is_open() && client.replies.all_answered() {
                     self.budget.remove(&clients.all.remove(index));
                 }
-            } else if !self.budget.enforce(clients, cx.now) {
+            } else if !self.budget.enforce(clients, cx.now) && !cx.fan_out_more(clients) {
                 if cx.router.is_draining && !cx.replicator.predates(cx.router.generation) {
                     cx.router.finish_draining(&mut cx.outputs);
                 }

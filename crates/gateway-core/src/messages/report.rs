@@ -159,6 +159,7 @@ fn counters(bucket: &RoutedBucket) -> Option<BucketCounters> {
         latency: bucket.metrics.latency.take(),
         timeouts: new[Timeouts],
         failed_logins: new[FailedLogins],
+        coalesced_gets: new[CoalescedGets],
         trace: None,
     })
 }

@@ -30,6 +30,8 @@ impl Counter {
 pub enum CounterKind {
     GetHits,
     GetMisses,
+    /// Those of the two that were answered from another get's trip to the node.
+    CoalescedGets,
     /// Stores without a CAS value.
     Stores,
     CasHits,

@@ -232,6 +232,7 @@ impl RoutedBucket {
             is_limited: route.mode != BucketMode::ReadWrite
                 || Limits { connections: None, ..route.limits } != Limits::default(),
             notifications: route.notifications,
+            coalesces_gets: route.coalesce_gets,
             namespace: route.namespace,
             scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.namespace)),
             secrets: route.secrets.iter().filter_map(BucketSecret::new).collect(),

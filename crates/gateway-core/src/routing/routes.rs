@@ -60,6 +60,7 @@ pub struct RoutedBucket {
     /// Whether its limits or its mode bear on a request.
     pub is_limited: bool,
     pub notifications: bool,
+    pub coalesces_gets: bool,
     pub namespace: u64,
     pub(super) scheduled_flush: Option<(SystemTime, u64)>,
     pub secrets: Vec<BucketSecret>,

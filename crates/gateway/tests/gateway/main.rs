@@ -5,6 +5,7 @@ mod binary;
 mod bucket_limits;
 mod clients;
 mod clocks;
+mod coalescing;
 mod copies;
 mod differential;
 mod fallback;

@@ -71,6 +71,7 @@ figures! {
     BytesChange = "bytes_change",
     QuotaChange = "quota_change",
     NodeEvictions = "node_evictions",
+    CoalescedGets = "coalesced_gets",
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -32,11 +32,12 @@ const SKEW: f64 = 2.0;
 const YOUNG_SECONDS: u64 = 300;
 const NOTABLE_DRIFT_SECONDS: u64 = 30;
 
-fn hot_key(key: &TopKey, node: &NodeRecord) -> Ranked {
+/// `coalesces` is whether its bucket coalesces gets.
+fn hot_key(key: &TopKey, node: &NodeRecord, coalesces: bool) -> Ranked {
     let words = [
         format!("The key {} of {} is hot", key.key, key.bucket),
         format!(
-            "It gets {} requests a second, {} of all that gateways send to {}.",
+            "It gets {} requests a second, {} of all that gateways get for {}.",
             number(key.ops_per_second),
             percent(key.node_share),
             node.name
@@ -45,7 +46,15 @@ fn hot_key(key: &TopKey, node: &NodeRecord) -> Ranked {
             Some(ratio) if ratio < 0.5 => {
                 "Most of its gets miss. Store a value under it, even one that says \"none\"."
             }
-            _ => {
+            Some(_) if coalesces => {
+                "Its bucket coalesces gets, so the node sees fewer of them. To spare the gateways \
+                 too, keep its value in the application for a second or two."
+            }
+            Some(_) => {
+                "More nodes will not spread one key. Have its bucket coalesce gets, so that they \
+                 share trips to the node. Or keep its value in the application for a second or two."
+            }
+            None => {
                 "More nodes will not spread one key. Keep its value in the application for a \
                   second or two, or split it into several keys."
             }
@@ -136,7 +145,11 @@ pub fn hot_keys(
     let stands_out = |row: &KeyRates| f64::from(row.ops / row.node_ops) >= HOT_SHARE / 4.0;
     let keys = lists.of_cluster(snapshot, cluster, stands_out, (KeyOrder::Ops, usize::MAX));
     let hot = keys.iter().filter(|it| it.node_share >= HOT_SHARE && it.ops_per_second >= HOT_OPS);
-    hot.filter_map(|key| Some(hot_key(key, nodes.iter().find(|it| it.id == key.node)?))).collect()
+    let describe = |key: &TopKey| {
+        let coalesces = snapshot.buckets.iter().any(|it| it.coalesce_gets && it.name == key.bucket);
+        Some(hot_key(key, nodes.iter().find(|it| it.id == key.node)?, coalesces))
+    };
+    hot.filter_map(describe).collect()
 }
 
 /// The nodes whose slab classes are worth a look, with their evictions a second.

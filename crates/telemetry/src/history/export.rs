@@ -13,7 +13,7 @@ use crate::spreadsheet::defuse;
 
 type CsvColumn = fn(&Point) -> Option<u64>;
 
-const COUNTS: [(&str, CsvColumn); 26] = [
+const COUNTS: [(&str, CsvColumn); 27] = [
     ("ops", |point| point.ops),
     ("gets", |point| point.gets),
     ("hits", |point| point.hits),
@@ -40,6 +40,7 @@ const COUNTS: [(&str, CsvColumn); 26] = [
     ("refused_mode", |point| Some(point.refused?.mode)),
     ("refused_quota", |point| Some(point.refused?.quota)),
     ("node_evictions", |point| point.node_evictions),
+    ("coalesced_gets", |point| point.coalesced_gets),
 ];
 
 type HostColumn = fn(&HostPoint) -> String;

@@ -110,6 +110,7 @@ pub fn of_buckets(at: i64, sums: &Sums, reported: &Sums, level: Option<Level>) -
         gets: Some(sums.or_zero(Hits).saturating_add(sums.or_zero(Misses))),
         hits: count(Hits),
         misses: count(Misses),
+        coalesced_gets: count(CoalescedGets),
         sets: count(Sets),
         updates: count(Updates),
         deletes: count(Deletes),

@@ -18,6 +18,7 @@ fn of_bucket(counters: &BucketCounters) -> Sums {
     let mut sums = Sums::of_counts([
         (Hits, counters.hits),
         (Misses, counters.misses),
+        (CoalescedGets, counters.coalesced_gets),
         (Sets, counters.sets),
         (Updates, counters.updates),
         (Deletes, counters.deletes),

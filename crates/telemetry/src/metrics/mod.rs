@@ -86,6 +86,8 @@ fn write_buckets(out: &mut Exposition, rows: Vec<SweptBucket>, totals: &mut Repo
     out.counter("evictions", help, |(it, _)| it.evictions.try_into().ok());
     let help = "Items that full nodes evicted by their own LRU.";
     out.counter("node_evictions", help, |(it, _)| it.node_evictions.try_into().ok());
+    let help = "Gets that were answered from another's trip to the node.";
+    out.counter("coalesced_gets", help, total(Figure::CoalescedGets));
     out.begin(Counter, "refused", "What its limits refused, by cause.")
         .by(("cause", "rate"), total(Figure::RefusedRate))
         .by(("cause", "connections"), total(Figure::RefusedConnections))

@@ -29,7 +29,7 @@ use memdeck_model::{
 use memdeck_protocol::keys;
 pub use replicas::on;
 use sha2::{Digest, Sha256};
-pub use stand_ins::{Tap, scripted_node};
+pub use stand_ins::{ReplyGate, Tap, scripted_node};
 use tokio::runtime::{Builder, Runtime};
 
 /// The longest wait for anything that must happen. Only a failing test uses it up.

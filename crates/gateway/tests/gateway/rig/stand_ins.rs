@@ -1,9 +1,10 @@
-//! What stands in a node's place: a script, or a tap before a real one. Both end with the process.
+//! What stands in a node's place: a script, or a tap or a gate before a real one. All end with the
+//! process.
 
 use std::{
-    io::{self, BufRead, BufReader, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     net::{TcpListener, TcpStream},
-    sync::{Arc, Mutex},
+    sync::{Arc, Condvar, Mutex},
     thread,
 };
 
@@ -59,5 +60,34 @@ impl Tap {
 
     pub fn lines_but_pings(&self) -> Vec<String> {
         self.0.lock().unwrap().iter().filter(|line| *line != "mn").cloned().collect()
+    }
+}
+
+/// While it is shut, a node runs its commands, but a value that it returns is held up, and with it
+/// all that follows on that connection.
+#[derive(Clone, Default)]
+pub struct ReplyGate(Arc<(Mutex<bool>, Condvar)>);
+
+impl ReplyGate {
+    pub fn before(&self, node: &Memcached) -> NodeEndpoint {
+        let (node, gate) = (node.address(), self.clone());
+        listen(move |mut gateway| {
+            let Ok(mut node) = TcpStream::connect(&node) else { return };
+            let (mut from, mut to) = (gateway.try_clone().unwrap(), node.try_clone().unwrap());
+            [&from, &to].iter().for_each(|socket| _ = socket.set_nodelay(true));
+            thread::spawn(move || io::copy(&mut from, &mut to));
+            let (mut buffer, (is_shut, changed)) = (vec![0; 64 << 10], &*gate.0);
+            while let Ok(length @ 1..) = node.read(&mut buffer) {
+                if buffer[..length].split(|byte| *byte == b'\n').any(|it| it.starts_with(b"VA")) {
+                    drop(changed.wait_while(is_shut.lock().unwrap(), |is_shut| *is_shut));
+                }
+                gateway.write_all(&buffer[..length]).ok();
+            }
+        })
+    }
+
+    pub fn shut(&self, is_shut: bool) {
+        *self.0.0.lock().unwrap() = is_shut;
+        self.0.1.notify_all();
     }
 }
