@@ -15,13 +15,22 @@ pub struct GatewayConfig {
     /// Keeps the last snapshot, so that the gateway can start while the control server is down.
     pub snapshot_file: Option<PathBuf>,
     pub tls: Option<TlsFiles>,
+    /// Where to serve `/healthz`, `/readyz` and `/metrics`.
+    pub admin_listen: Option<SocketAddr>,
     pub engine: EngineSettings,
 }
 
 impl GatewayConfig {
     /// One thread, the default limits, no snapshot file and no TLS.
     pub fn new(listen: SocketAddr, identity: GatewayIdentity) -> Self {
-        Self { listen, identity, snapshot_file: None, tls: None, engine: EngineSettings::default() }
+        Self {
+            listen,
+            identity,
+            snapshot_file: None,
+            tls: None,
+            admin_listen: None,
+            engine: EngineSettings::default(),
+        }
     }
 }
 

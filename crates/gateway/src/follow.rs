@@ -67,7 +67,9 @@ impl FollowLoop {
                     }
                     self.follower.problems.restart =
                         self.pool.calls.restarts.problem(Instant::now());
-                    let call = control.follow(self.follower.call(Instant::now()));
+                    let position: Position = self.follower.call(Instant::now());
+                    self.pool.calls.status.note_call(&position, self.follower.last_contact());
+                    let call = control.follow(position);
                     let answer = match timeout(limit, call).await {
                         Ok(answer) => answer.map_err(|error| FollowError::Failed(error.message)),
                         Err(_) => Err(FollowError::TimedOut),

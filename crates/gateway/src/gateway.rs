@@ -6,11 +6,12 @@ use std::{
     time::Instant,
 };
 
-use memdeck_gateway_core::{messages::EngineCommand, routing::Routes};
-use tokio::{sync::watch, task::JoinHandle};
+use memdeck_gateway_core::{lock, messages::EngineCommand, routing::Routes};
+use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
+    admin::AdminServer,
     config::{GatewayConfig, GatewayStartError},
     control::{ChangePublisher, ControlApi, send_reports},
     follow::FollowLoop,
@@ -25,6 +26,7 @@ use crate::{
 /// A running gateway. Dropping it starts a [`GatewayServer::stop`] that nobody waits for.
 pub struct GatewayServer {
     address: SocketAddr,
+    admin_address: Option<SocketAddr>,
     pool: Weak<WorkerPool>,
     routes: watch::Receiver<Arc<Routes>>,
     stop: DropGuard,
@@ -46,6 +48,9 @@ impl GatewayServer {
         if config.identity.address.is_empty() {
             config.identity.address = address.to_string();
         }
+        let (admin, admin_address) = config.admin_listen.map(open_admin_port).transpose()?.unzip();
+        lock(&pool.calls.status.load).admin_address = admin_address.map(|it| it.to_string());
+        lock(&pool.calls.status.last_call).position.gateway = config.identity.clone();
 
         let (publisher, routes) = watch::channel(Arc::<Routes>::default());
         let (stop, id) = (CancellationToken::new(), config.identity.id.clone());
@@ -82,19 +87,37 @@ impl GatewayServer {
                 changes.finish(control).await;
             };
             let file = snapshot_file.as_deref();
+            let admin = async {
+                let server = AdminServer { pool: Arc::clone(&pool), routes: routes.clone() };
+                if let Some(listener) = &admin {
+                    supervised!("admin port", server.serve(listener, &served)).await;
+                }
+            };
             tokio::join!(
                 serve,
+                admin,
                 supervised!("report loop", send_reports(control, &id, calls, routes, &served)),
                 supervised!("usage saving loop", usage_file::keep_saving(file, routes, &served)),
             );
             follower.leave(control).await;
         });
-        Ok(Self { address, pool: weak, routes, stop: stop.drop_guard(), task })
+        Ok(Self { address, admin_address, pool: weak, routes, stop: stop.drop_guard(), task })
     }
 
     /// The shared port's address.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin_address
+    }
+
+    /// Fails the readiness check from now on, and serves as before.
+    pub fn begin_to_drain(&self) {
+        if let Some(pool) = self.pool.upgrade() {
+            lock(&pool.calls.status.load).draining = true;
+        }
     }
 
     pub fn connector(&self) -> InProcessConnector {
@@ -131,4 +154,13 @@ impl GatewayServer {
             tracing::error!(%error, "The gateway did not stop cleanly");
         }
     }
+}
+
+fn open_admin_port(address: SocketAddr) -> Result<(TcpListener, SocketAddr), GatewayStartError> {
+    let opened = std::net::TcpListener::bind(address).and_then(|listener| {
+        listener.set_nonblocking(true)?;
+        let bound: SocketAddr = listener.local_addr()?;
+        Ok((TcpListener::from_std(listener)?, bound))
+    });
+    opened.map_err(|cause| GatewayStartError::Listen { address, cause })
 }

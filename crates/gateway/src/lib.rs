@@ -4,6 +4,7 @@
 //! Each `worker` thread runs one engine. The loops in `control` run on the caller's runtime: they
 //! follow the control server's snapshots, and carry the engines' calls and reports to it.
 
+mod admin;
 mod config;
 mod control;
 mod dial;
@@ -16,6 +17,7 @@ mod pool;
 mod restarts;
 mod snapshot_file;
 mod socket;
+mod status;
 mod supervisor;
 mod tls;
 mod usage_file;

@@ -87,6 +87,11 @@ impl WorkerPool {
         later.iter().chain(earlier).find(|worker| worker.is_alive.load(Relaxed))
     }
 
+    /// False while every worker is waiting to restart.
+    pub fn has_live_worker(&self) -> bool {
+        self.workers.iter().any(|worker| worker.is_alive.load(Relaxed))
+    }
+
     pub async fn stop(&self) {
         self.begin_to_stop();
         self.threads.wait().await;

@@ -44,6 +44,18 @@ pub struct GatewayLoad {
     pub idle_closed: Option<u64>,
     /// Null from a gateway of a version that does not tell.
     pub failures: Option<TaskFailures>,
+    /// Where it serves `/healthz`, `/readyz` and `/metrics`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub admin_address: Option<String>,
+    /// The folder on its host that has a Unix socket `BUCKET.sock` for each bucket.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub socket_dir: Option<String>,
+    /// The only buckets that have such a socket. Empty is all.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub socket_buckets: Vec<String>,
+    /// Whether it has been told to stop, and serves on until load balancers have noticed.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub draining: bool,
 }
 
 /// What a gateway holds of clients' unread replies and half-received requests.

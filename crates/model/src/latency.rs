@@ -2,7 +2,7 @@
 //!
 //! Gateways send these and the store keeps them, so the bins never change.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 const STEPS: u32 = 8;
 /// The number of bins, which reach from 0 to 71 minutes.
 pub const BINS: usize = (STEPS * (u32::BITS - STEPS.ilog2() + 1)) as usize;
+/// Prometheus gets these powers of two of a microsecond as bounds. They are edges of the bins.
+const BOUNDS: RangeInclusive<u32> = 6..=22;
 
 /// The bin of a duration. It is below [`BINS`].
 #[inline]
@@ -61,6 +63,22 @@ impl Histogram {
             seen >= rank
         })?;
         Some(middle_of(*bin))
+    }
+
+    /// The sum of the requests' durations.
+    pub fn seconds(&self) -> f64 {
+        self.0.iter().map(|&(bin, count)| middle_of(bin) as f64 * count as f64).sum::<f64>() / 1e6
+    }
+
+    /// Each bound for Prometheus in seconds, with the count between it and the one before.
+    pub fn by_bound(&self) -> Vec<(f64, u64)> {
+        let mut before: u64 = 0;
+        let bound = |power: u32| {
+            let below = self.0.iter().take_while(|(bin, _)| *bin < bin_of(1 << power));
+            let count = below.fold(0, |sum: u64, (_, count)| sum.saturating_add(*count));
+            (f64::from(1_u32 << power) / 1e6, count - std::mem::replace(&mut before, count))
+        };
+        BOUNDS.map(bound).collect()
     }
 
     /// None without requests.

@@ -122,6 +122,16 @@ pub struct GatewayArguments {
     #[arg(value_name = "ADDRESS", value_parser = address)]
     pub listen: SocketAddr,
 
+    /// Serves /healthz, /readyz and /metrics here, over HTTP and with no login. Port 0 picks a free one
+    #[arg(long, env = "MEMDECK_ADMIN_LISTEN", value_name = "ADDRESS", value_parser = address)]
+    pub admin_listen: Option<SocketAddr>,
+
+    /// After SIGTERM, fail /readyz and serve on for this long, so that load balancers notice
+    /// [default: 5 with --admin-listen, else 0]
+    #[arg(long, env = "MEMDECK_DRAIN_SECONDS", value_name = "SECONDS")]
+    #[arg(value_parser = value_parser!(u64).range(0..=3600))]
+    pub drain_seconds: Option<u64>,
+
     /// Holds, in gateway/, its id, its last snapshot and its buckets' usage
     /// [default: $XDG_DATA_HOME/memdeck, or ~/.local/share/memdeck]
     #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]

@@ -16,6 +16,9 @@ use crate::{
     lifecycle::{self, VERSION},
 };
 
+/// With an admin port, which a load balancer may be checking.
+const USUAL_DRAIN: Duration = Duration::from_secs(5);
+
 pub fn run(arguments: GatewayArguments) -> Result<()> {
     let token = secret_variable("MEMDECK_TOKEN")?
         .context("set MEMDECK_TOKEN to a gateway token, from the console's API tokens page")?;
@@ -35,19 +38,29 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
     config.engine.limits = arguments.limits.limits();
     config.snapshot_file = Some(folder.path().join("snapshot.json"));
     config.tls = tls;
+    config.admin_listen = arguments.admin_listen;
+    let drain = (arguments.drain_seconds.map(Duration::from_secs))
+        .or(arguments.admin_listen.map(|_| USUAL_DRAIN));
 
     lifecycle::run(1, async |stop| {
         let console_url = console.url.clone();
         let gateway = GatewayServer::start(config, console.calling_as(id))?;
-        tracing::info!(address = %gateway.address(), "listening, and waiting for a snapshot");
+        let admin = gateway.admin_address().map(tracing::field::display);
+        tracing::info!(address = %gateway.address(), admin, "listening, and waiting for a snapshot");
         if stop.run_until_cancelled(gateway.ready()).await.is_some() {
-            let lines = [
+            let mut lines = vec![
                 ("Gateway", gateway.address().to_string()),
                 ("Follows", console_url),
                 ("Data", folder.path().display().to_string()),
             ];
+            lines.extend(gateway.admin_address().map(|it| ("Admin", format!("http://{it}"))));
             lifecycle::announce(&format!("Memdeck gateway {VERSION} is ready."), &lines);
             stop.cancelled().await;
+            if let Some(time) = drain {
+                gateway.begin_to_drain();
+                tracing::info!(seconds = time.as_secs(), "draining");
+                tokio::time::sleep(time).await;
+            }
         }
         gateway.stop().await;
         Ok(())

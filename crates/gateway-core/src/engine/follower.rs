@@ -171,6 +171,11 @@ impl SnapshotFollower {
         self.position.clone()
     }
 
+    /// When the control server last answered a call that was not a heartbeat.
+    pub fn last_contact(&self) -> Option<Instant> {
+        self.contact
+    }
+
     pub fn heartbeat_answered(&self, now: Instant) {
         self.shared.end_contact_at(now + CONTACT_LIMIT);
     }

@@ -78,7 +78,7 @@ impl ReportBuilder {
                 closed_connections: metrics.closed_for_memory.load(Relaxed),
             }),
             idle_closed: limits.idle_timeout.map(|_| metrics.idle_closed.load(Relaxed)),
-            failures: None,
+            ..GatewayLoad::default()
         };
         // The timer and the wall clock can disagree by a little.
         let next: DateTime<Utc> = (wall + TimeDelta::milliseconds(50)).trunc_subsecs(0);

@@ -114,7 +114,7 @@ impl GatewayShared {
     }
 
     /// Whether the control server can be expected to answer a call.
-    pub(crate) fn is_in_contact(&self, now: Instant) -> bool {
+    pub fn is_in_contact(&self, now: Instant) -> bool {
         self.millis(now) < self.contact_ends.load(Relaxed)
     }
 

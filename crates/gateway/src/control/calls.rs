@@ -33,7 +33,7 @@ use tokio::{
 };
 
 use super::{server::ControlApi, subscriptions::Subscriptions};
-use crate::restarts::RestartLog;
+use crate::{restarts::RestartLog, status::GatewayStatus};
 
 const SWEEP_CALL_LIMIT: Duration = Duration::from_secs(2);
 const SWEEP_RETRY: Duration = Duration::from_millis(250);
@@ -66,6 +66,7 @@ impl<Q, A> CallQueue<Q, A> {
 pub struct ControlCalls {
     pub shared: Arc<GatewayShared>,
     pub restarts: RestartLog,
+    pub status: GatewayStatus,
     pub subscriptions: Subscriptions,
     pub new_writes: Notify,
     pub new_failures: Notify,
@@ -83,6 +84,7 @@ impl ControlCalls {
         Self {
             shared,
             restarts,
+            status: GatewayStatus::default(),
             subscriptions,
             new_writes,
             new_failures,

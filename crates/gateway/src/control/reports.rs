@@ -43,6 +43,7 @@ pub async fn send_reports(
             let mut second =
                 builder.close_second(&calls.shared, &routes, Instant::now(), Utc::now());
             second.load.failures = Some(calls.restarts.figures());
+            calls.status.note_second(&mut second, &routes);
             backlog.send_modify(|backlog| backlog.add(second));
         }
     };

@@ -1,6 +1,7 @@
 //! Gateways between real clients and real memcached nodes, with a console that the tests steer.
 #![allow(clippy::unwrap_used)]
 
+mod admin;
 mod binary;
 mod bucket_limits;
 mod clients;

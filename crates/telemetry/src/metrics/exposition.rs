@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use memdeck_model::latency::{Histogram, bin_of, middle_of};
+use memdeck_model::latency::Histogram;
 use memdeck_store::{Result, internal};
 use prometheus_client::{
     collector::Collector,
@@ -11,8 +11,6 @@ use prometheus_client::{
     registry::Registry,
 };
 
-/// A histogram's bounds are these powers of two of a microsecond, which are edges of our own bins.
-const BOUNDS: std::ops::RangeInclusive<u32> = 6..=22;
 /// How the crate spells two series, and how dashboards know them. No label's value can hold these
 /// texts, as its quotes and line ends are escaped.
 const SPELLINGS: [(&str, &str); 4] = [
@@ -115,10 +113,7 @@ impl Collector for Exposition {
                     MetricValue::Whole(count) => line.encode_gauge(count)?,
                     MetricValue::Real(amount) => line.encode_gauge(amount)?,
                     MetricValue::Durations(it) => {
-                        let micros =
-                            it.bins().iter().map(|&(bin, n)| middle_of(bin) as f64 * n as f64);
-                        let seconds: f64 = micros.sum::<f64>() / 1e6;
-                        let bounds: Vec<(f64, u64)> = by_bound(it);
+                        let (seconds, bounds) = (it.seconds(), it.by_bound());
                         line.encode_histogram::<NoLabelSet>(seconds, it.count(), &bounds, None)?;
                     }
                 }
@@ -126,15 +121,4 @@ impl Collector for Exposition {
         }
         Ok(())
     }
-}
-
-/// Each bound in seconds, with the count between it and the one before.
-fn by_bound(histogram: &Histogram) -> Vec<(f64, u64)> {
-    let mut before: u64 = 0;
-    let bound = |power: u32| {
-        let below = histogram.bins().iter().take_while(|(bin, _)| *bin < bin_of(1 << power));
-        let count = below.fold(0, |sum: u64, (_, count)| sum.saturating_add(*count));
-        (f64::from(1_u32 << power) / 1e6, count - std::mem::replace(&mut before, count))
-    };
-    BOUNDS.map(bound).collect()
 }
