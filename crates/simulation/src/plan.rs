@@ -83,6 +83,8 @@ impl BucketPlan {
             copies: self.copies,
             quota_mb: 1,
             namespace: id.0.cast_unsigned(),
+            // Each scenario has buckets of both kinds.
+            coalesce_gets: id.0 % 2 == 0,
             secrets: vec![SecretHash { sha256, expires_at: None }],
             ..BucketRoute::default()
         }
