@@ -9,6 +9,7 @@ mod fleet;
 mod floor;
 mod gateway;
 mod gateway_costs;
+mod hot_key;
 mod large;
 mod lineup;
 mod load;
@@ -86,6 +87,7 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             Benchmark::Threads => gateway_costs::threads(&rig, options, &mut report).await?,
             Benchmark::Idle => gateway_costs::idle_connections(&rig, &mut report).await?,
             Benchmark::Copies => gateway_costs::copies(&rig, options).await?,
+            Benchmark::HotKey => hot_key::measure(&rig, options, &mut report).await?,
             Benchmark::Failover => {
                 failover::measure(&binary, options, &mut report).await?;
                 gateway_costs::against_baseline(&binary, options, &mut report).await?

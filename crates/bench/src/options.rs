@@ -17,6 +17,8 @@ pub enum Benchmark {
     Console,
     /// Writes with one copy and with two
     Copies,
+    /// The node's load when 64 clients read one key, with coalescing and without
+    HotKey,
     /// A node is killed under load, and the healthy path beside `--baseline`
     Failover,
     /// A full cluster grows by a node and shrinks again, beside twemproxy
