@@ -1,5 +1,6 @@
 //! The history of traffic: what is counted, how it is kept, and how it is read.
 
+mod coalescing;
 mod counts;
 mod evictions;
 mod pages;

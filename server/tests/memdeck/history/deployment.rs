@@ -129,6 +129,7 @@ impl Deployment {
         for (name, copies) in BUCKETS {
             let copies: Value = copies.parse().unwrap();
             let mut bucket = json!({"name": name, "quota_mb": QUOTA_MB, "copies": copies});
+            bucket["coalesce_gets"] = json!(name == "two-copies");
             if setup == Setup::Sharing {
                 let fleet = OldFleet::with_flags(&["-t", "4", "-m", &NODE_MB.to_string()]);
                 bucket["adopt"] = fleet.adoption("");

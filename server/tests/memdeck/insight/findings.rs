@@ -39,6 +39,7 @@ async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
     let mut zipf_client = bucket.zipf_client(&even(1, 100));
     let hot = memdeck.finding("hot-key", || _ = zipf_client.visit(2000).unwrap()).await;
     assert_fields(&hot, json!({"bucket": "shop", "key": "k1"}));
+    assert!(hot["next_step"].text().contains("Have its bucket coalesce gets"), "{hot}");
     let skewed = memdeck.finding("skewed-node", || _ = zipf_client.visit(2000).unwrap()).await;
     assert_eq!(skewed["node"], hot["node"]);
     assert_eq!(memdeck.finding("hot-key", || ()).await["since"], hot["since"]);
