@@ -15,6 +15,6 @@ USER 10001:10001
 # The image has no Postgres: `serve` needs MEMDECK_DATABASE_URL.
 ENV MEMDECK_DATA_DIR=/var/lib/memdeck
 VOLUME /var/lib/memdeck
-EXPOSE 8080 11212
+EXPOSE 8080 9151 11212
 ENTRYPOINT ["memdeck"]
 CMD ["serve", "--listen", "0.0.0.0:8080", "--gateway-listen", "0.0.0.0:11212"]

@@ -20,6 +20,8 @@ Usage: ./x COMMAND
   package        Build a tarball and a Debian package, in target/package/.
   try-installs [tarball|deb|cargo]...
                  Install each way outside the checkout, and run the main job in a browser.
+  try-installs helm
+                 Install, scale and upgrade the Helm chart, against a Kubernetes API server.
   schema [FLAGS] Test the REST API against its reference. FLAGS go to `schemathesis run`.
   bench [NAME]   Measure the release build. `./x bench --help` lists the names.
 
@@ -232,7 +234,7 @@ lint() {
   need_rust_linters
   need shellcheck
   need_node
-  step shellcheck x .ci/run fuzz/api/run packaging/{pack,try} packaging/debian/{postinst,prerm,postrm}
+  step shellcheck x .ci/run fuzz/api/run packaging/{pack,try,helm/try} packaging/debian/{postinst,prerm,postrm}
   step cargo fmt --all --check
   step cargo fmt --manifest-path fuzz/Cargo.toml --check
   step cargo run --locked --quiet -p memdeck-structure
@@ -339,11 +341,32 @@ package() {
   step packaging/pack "$binary" "$TARGET/package"
 }
 
+try_helm() {
+  local program missing=() kubernetes=$TARGET/tools/kubernetes
+  local packages=(kubernetes-server kubernetes-client kubernetes-helm etcd)
+  export PATH="$PATH:$kubernetes/bin"
+  for program in kube-apiserver kube-controller-manager kubectl helm etcd; do
+    has $program || missing+=("$program")
+  done
+  if ((${#missing[@]})); then
+    has micromamba || fail "put these on PATH: ${missing[*]}. Or install micromamba, which fetches them from conda-forge"
+    say "Installing with micromamba, in $kubernetes: ${packages[*]}"
+    micromamba create --yes --quiet --prefix "$kubernetes" --override-channels --channel conda-forge "${packages[@]}"
+  fi
+  need postgresql memcached iproute2 openssl python3
+  need_binary
+  step packaging/helm/try "$binary"
+}
+
 try_installs() {
   local way ways=("$@")
+  if [[ $* == helm ]]; then
+    try_helm
+    return
+  fi
   (($#)) || ways=(tarball deb cargo)
   for way in "${ways[@]}"; do
-    [[ $way =~ ^(tarball|deb|cargo)$ ]] || fail "./x try-installs takes tarball, deb and cargo, not $way"
+    [[ $way =~ ^(tarball|deb|cargo)$ ]] || fail "./x try-installs takes tarball, deb and cargo, or helm alone, not $way"
   done
   need postgresql memcached python3-pymemcache git
   need_node
