@@ -98,6 +98,8 @@ test("under a path prefix, no link, form, asset, feed or call leaves it", async 
   const config = join(servers.folder(), "prometheus.yml");
   writeFileSync(config, `scrape_configs:\n${job}`);
   await run("promtool", ["check", "config", "--syntax-only", config]);
+  expect(await ui.download("Alert rules")).toContain("- alert: MemdeckNodeDown");
+  expect(JSON.parse(await ui.download("Grafana dashboard")).uid).toBe("memdeck");
   await ui.follow("API reference");
   await expect(page.getByText("List the control servers on this database")).toBeVisible();
 

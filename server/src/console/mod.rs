@@ -5,6 +5,7 @@ mod export;
 mod feeds;
 mod guard;
 mod login;
+mod monitoring;
 mod pages;
 mod sign_on;
 mod state;
@@ -49,6 +50,8 @@ pub fn router(
         .route("/charts.csv", get(export::charts))
         .route("/usage.csv", get(export::usage))
         .route("/diagnostics.json", get(export::diagnostics))
+        .route("/grafana-dashboard.json", get(monitoring::dashboard))
+        .route("/prometheus-rules.yml", get(monitoring::alert_rules))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))
         .fallback(get(pages::page))

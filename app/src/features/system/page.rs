@@ -43,8 +43,8 @@ fn scrape_job(console: &str) -> String {
     let (scheme, rest) = console.split_once("://").unwrap_or(("http", console));
     let (host, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
     format!(
-        "- job_name: memdeck\n  scheme: {scheme}\n  metrics_path: {prefix}/metrics\n  authorization:\n    \
-         credentials_file: /etc/prometheus/memdeck-token\n  static_configs:\n    - targets: [\"{host}\"]"
+        "- job_name: memdeck\n  honor_labels: true\n  scheme: {scheme}\n  metrics_path: {prefix}/metrics\n  \
+         authorization:\n    credentials_file: /etc/prometheus/memdeck-token\n  static_configs:\n    - targets: [\"{host}\"]"
     )
 }
 
@@ -58,6 +58,10 @@ pub fn page(live: Live<SystemData>) -> AnyView {
         "Nodes, buckets and gateways, under the names of the official memcached exporter where it has one. Put a viewer's API token in the file.",
         Some(job),
     );
+    let files = vec![
+        outer_link("Grafana dashboard", Signal::stored(url("/grafana-dashboard.json"))),
+        outer_link("Alert rules", Signal::stored(url("/prometheus-rules.yml"))),
+    ];
     let words =
         "All that these pages do, for scripts and for the memdeck command. It takes an API token.";
     let reference = outer_link("API reference", Signal::stored(url("/api/docs")));
@@ -76,7 +80,7 @@ pub fn page(live: Live<SystemData>) -> AnyView {
         {card("Control servers", Vec::new(), servers.into_any())}
         {health::heartbeat(live)}
         <div class="columns uneven">
-            {card("Prometheus", Vec::new(), prometheus)}
+            {card("Prometheus", files, prometheus)}
             <div class="stack">{api} {report}</div>
         </div>
         {health::workers(live)}

@@ -1,5 +1,6 @@
 //! What Prometheus scrapes, as its own `promtool` judges it.
 
+mod monitoring;
 mod reference;
 
 use std::{
