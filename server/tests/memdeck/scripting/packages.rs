@@ -25,6 +25,8 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
         assert_eq!(found, "600\n600\n600\n");
         let kept = run("dpkg-deb --info *.deb conffiles");
         assert_eq!(kept, run("cd root; ls etc/memdeck/* | sed 's|^|/|'"));
+        let copyright = run("cat root/usr/share/doc/memdeck/copyright");
+        assert!(copyright.contains("\nLicense: MIT or Apache-2.0\n"));
         trees.push("root/usr");
     }
     for tree in trees {
@@ -38,6 +40,8 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
             ("cat share/memdeck/monitoring/grafana-dashboard.json", "memdeck_bucket_gets_total"),
             ("cat share/memdeck/monitoring/prometheus-rules.yml", "MemdeckNodeDown"),
             ("cat share/memdeck/chart/templates/gateway.yaml", "kind: StatefulSet"),
+            ("cat share/doc/memdeck/LICENSE-APACHE", "Version 2.0, January 2004"),
+            ("cat share/doc/memdeck/LICENSE-MIT", "The Memdeck authors"),
             ("cat lib/sysusers.d/memdeck.conf", "u memdeck "),
             ("zcat share/man/man1/memdeck.1.gz", "MEMDECK_TOKEN"),
             ("zcat share/man/man1/memdeck-serve.1.gz", "MEMDECK_DATA_DIR"),
