@@ -12,7 +12,6 @@ console:
   podAnnotations: { example.com/team: cache }
   nodeSelector: { pool: control }
 gateway:
-  tokenSecret: gateways
   bucketPorts: [11300, 11301]
   service: { type: NodePort }
   env:

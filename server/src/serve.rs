@@ -74,6 +74,12 @@ impl RunningServer {
     async fn start(arguments: &ServeArguments, folder: &DataFolder) -> Result<Self> {
         let admin_password = secret_variable("MEMDECK_ADMIN_PASSWORD")?;
         let admin_token = secret_variable("MEMDECK_ADMIN_TOKEN")?;
+        let gateway_token = secret_variable("MEMDECK_GATEWAY_TOKEN")?;
+        let both = admin_token.as_ref().zip(gateway_token.as_ref());
+        ensure!(
+            both.is_none_or(|(admin, gateway)| admin.expose() != gateway.expose()),
+            "MEMDECK_GATEWAY_TOKEN must differ from MEMDECK_ADMIN_TOKEN"
+        );
         let mut gateway_config = built_in_config(arguments)?;
         let key_file = folder.path().join(KEY_FILE);
         let leadership = Arc::new(LeaderState::new(key_file.clone())?);
@@ -144,6 +150,7 @@ impl RunningServer {
             retention: arguments.history.retention(),
             admin_password,
             admin_token,
+            gateway_token,
         };
         Ok(Self {
             listener,

@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, ops::Deref, path::PathBuf, sync::Arc};
 
 use memdeck_distribution::{ChangeFeed, Hub};
-use memdeck_model::names::Secret;
+use memdeck_model::{names::Secret, people::Role};
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, meter::CommandMeters};
 use memdeck_reconciler::{Reconciler, catalogs::Catalogs};
 use memdeck_store::{
@@ -63,6 +63,8 @@ pub struct ControlSettings {
     pub admin_password: Option<Secret>,
     /// An admin API token. It replaces the one that was given this way before.
     pub admin_token: Option<Secret>,
+    /// The same, with the role `gateway`.
+    pub gateway_token: Option<Secret>,
 }
 
 /// A cheap handle on the [`Services`].
@@ -276,7 +278,10 @@ impl Control {
             control.logins.seed_admin(password).await?;
         }
         if let Some(token) = &control.settings.admin_token {
-            control.tokens.seed_token(token).await?;
+            control.tokens.seed_token(Role::Admin, token).await?;
+        }
+        if let Some(token) = &control.settings.gateway_token {
+            control.tokens.seed_token(Role::Gateway, token).await?;
         }
         control.tokens.load_gateway_tokens().await?;
         consoles::log_takeover(&mut *control.stores.main.connect().await?, term).await?;

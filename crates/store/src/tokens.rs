@@ -41,16 +41,23 @@ pub async fn revoke(db: &mut Db, id: TokenId) -> Result<Option<String>> {
     sql!(SQL, id.0).optional_value(db).await
 }
 
-/// Makes `token` the one admin token that comes from the environment.
-pub async fn replace_environment_token(db: &mut Db, name: &str, token: &Secret) -> Result<()> {
-    const DELETE: &str =
-        "delete from tokens where from_environment and revoked_at is null and hash <> $1";
+/// Makes `token` the one token of `role` that comes from the environment, and takes any other role
+/// that the environment gave it.
+pub async fn replace_environment_token(
+    db: &mut Db,
+    name: &str,
+    role: Role,
+    token: &Secret,
+) -> Result<()> {
+    const DELETE: &str = "
+        delete from tokens
+        where from_environment and revoked_at is null and (hash = $1) <> (role = $2)";
     const INSERT: &str = "
         insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
         on conflict do nothing";
     let hash = secrets::hash(token);
-    sql!(DELETE, &hash).execute(db).await?;
-    sql!(INSERT, name, Role::Admin.as_str(), &hash).execute(db).await
+    sql!(DELETE, &hash, role.as_str()).execute(db).await?;
+    sql!(INSERT, name, role.as_str(), &hash).execute(db).await
 }
 
 /// The holder of an API token, whose use it notes, or of a bucket's secret.

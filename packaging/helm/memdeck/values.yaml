@@ -15,7 +15,8 @@ database:
   key: url
 
 admin:
-  # A Secret with the keys `password`, for the user admin, and `token`, an admin's API token.
+  # A Secret with three long random values: `password` for the user admin, `token` for an admin's API
+  # token, and `gateway-token` for the gateways'.
   # Empty: the chart makes one and keeps it. Name your own if you deploy with `helm template` or
   # Argo CD, which would make new values each time.
   secret: ""
@@ -46,8 +47,6 @@ gateway:
   replicas: 2
   # One for each 50,000 requests a second.
   threads: 1
-  # A Secret whose key `token` is an API token with the role gateway. Empty: the admin's token.
-  tokenSecret: ""
   # How long a gateway that is stopping goes on serving, so that the Service can turn away from it.
   drainSeconds: 5
   # The ports of buckets that have their own, and auto discovery's, to add to the Service.

@@ -30,6 +30,7 @@ Secrets come from the environment alone, where other users cannot read them:
   MEMDECK_ADMIN_PASSWORD     Creates the user admin if no admin has a password.
                              Without it, each start prints a one-time link until one has
   MEMDECK_ADMIN_TOKEN        Creates an API token with an admin's rights
+  MEMDECK_GATEWAY_TOKEN      Creates an API token with the role gateway
   MEMDECK_SSO_CLIENT_SECRET  The secret that goes with --sso-client-id, if there is one";
 
 pub(super) const GATEWAY_SECRETS: &str = "\

@@ -3,7 +3,7 @@
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     names::{Label, Secret, TokenId},
-    people::{IssuedToken, NewToken, Permission, Token},
+    people::{IssuedToken, NewToken, Permission, Role, Token},
     problem::{Problem, ProblemKind, parse_field},
 };
 use memdeck_store::{Author, Edits, NewEvent, Result, Store, secrets, tokens};
@@ -14,6 +14,8 @@ use super::{
 };
 
 const ENVIRONMENT_TOKEN: &str = "MEMDECK_ADMIN_TOKEN";
+/// Not the variable's bare name, which a token that someone has made may well have.
+const GATEWAYS_TOKEN: &str = "MEMDECK_GATEWAY_TOKEN (variable)";
 const LONGEST_LIFE: TimeDelta = TimeDelta::days(36_525);
 
 pub struct TokenService {
@@ -40,7 +42,7 @@ impl TokenService {
         let mut change = actor.change(&self.store, Permission::Administer).await?;
         let name: Label = parse_field("name", &new.name)?;
         let name = name.as_str();
-        if name.eq_ignore_ascii_case(ENVIRONMENT_TOKEN) {
+        if [ENVIRONMENT_TOKEN, GATEWAYS_TOKEN].iter().any(|kept| name.eq_ignore_ascii_case(kept)) {
             return Err(Problem::conflict("name", "That name is kept for the variable's token."));
         }
         let tenant = tenant_for(change.db(), new.role, new.tenant.as_deref()).await?;
@@ -76,13 +78,14 @@ impl TokenService {
         change.commit().await
     }
 
-    pub(crate) async fn seed_token(&self, token: &Secret) -> Result<()> {
+    pub(crate) async fn seed_token(&self, role: Role, token: &Secret) -> Result<()> {
         if token.expose().is_empty() {
             return Ok(());
         }
 
         let mut change = self.store.change(Author::MEMDECK).await?;
-        tokens::replace_environment_token(change.db(), ENVIRONMENT_TOKEN, token).await?;
+        let name: &str = if role == Role::Gateway { GATEWAYS_TOKEN } else { ENVIRONMENT_TOKEN };
+        tokens::replace_environment_token(change.db(), name, role, token).await?;
         change.commit().await
     }
 

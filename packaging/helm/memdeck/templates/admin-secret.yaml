@@ -1,4 +1,4 @@
-{{- /* The first admin's password and token. Without a password, a login link would be in the log. */}}
+{{- /* The first admin's password, and the tokens. Without a password, a login link would be in the log. */}}
 {{- if not .Values.admin.secret }}
 {{- $name := include "memdeck.adminSecret" . }}
 {{- $kept := (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
@@ -13,4 +13,5 @@ metadata:
 data:
   password: {{ $kept.password | default (randAlphaNum 24 | b64enc) | quote }}
   token: {{ $kept.token | default (randAlphaNum 48 | b64enc) | quote }}
+  gateway-token: {{ get $kept "gateway-token" | default (randAlphaNum 48 | b64enc) | quote }}
 {{- end }}

@@ -43,6 +43,9 @@ spec:
             - name: MEMDECK_ADMIN_TOKEN
               valueFrom:
                 secretKeyRef: { name: {{ include "memdeck.adminSecret" . | quote }}, key: token }
+            - name: MEMDECK_GATEWAY_TOKEN
+              valueFrom:
+                secretKeyRef: { name: {{ include "memdeck.adminSecret" . | quote }}, key: gateway-token }
             {{- with .Values.console.publicUrl }}
             - { name: MEMDECK_PUBLIC_URL, value: {{ quote . }} }
             {{- end }}

@@ -43,9 +43,7 @@ spec:
             - { name: MEMDECK_DATA_DIR, value: /var/lib/memdeck/data }
             - name: MEMDECK_TOKEN
               valueFrom:
-                secretKeyRef:
-                  name: {{ .Values.gateway.tokenSecret | default (include "memdeck.adminSecret" .) | quote }}
-                  key: token
+                secretKeyRef: { name: {{ include "memdeck.adminSecret" . | quote }}, key: gateway-token }
             {{- range .Values.gateway.env }}
             - {{ toJson . }}
             {{- end }}

@@ -149,6 +149,34 @@ async fn it_runs_from_any_folder_with_its_assets_inside_and_its_data_at_home() {
 }
 
 #[tokio::test]
+async fn the_gateways_token_of_the_environment_runs_a_gateway_and_no_more_until_it_is_replaced() {
+    let data = tempdir().unwrap();
+    let serve = |admin: &str, gateway: &str| {
+        Run::serve(data.path(), |command| {
+            command.env("MEMDECK_ADMIN_TOKEN", admin).env("MEMDECK_GATEWAY_TOKEN", gateway)
+        })
+    };
+    serve("token-a", "token-a").fails_with("must differ");
+    for (admin, gateway, unknown) in [
+        ("token-a", "token-b", "token-c"),
+        ("token-a", "token-c", "token-b"),
+        ("token-c", "token-a", "token-b"),
+    ] {
+        let mut run = serve(admin, gateway);
+        let api = run.api().await;
+        let tokens = api.with_token(Some(admin)).items("/tokens").await;
+        let roles: Vec<_> = tokens.iter().map(|token| token["role"].text()).collect();
+        assert_eq!(roles, ["admin", "gateway"]);
+        assert_eq!(api.with_token(Some(gateway)).get("/tokens").await.status, 403);
+        assert_eq!(api.with_token(Some(unknown)).get("/tokens").await.status, 401);
+        let identity = json!({"id": "edge", "name": "edge", "version": "1", "address": ""});
+        let position = first_position(identity, true);
+        api.with_token(Some(gateway)).post("/gateway/follow", position).await.expect(200);
+        assert!(run.stop(Signal::SIGTERM).success() && !run.output().contains(gateway));
+    }
+}
+
+#[tokio::test]
 async fn a_start_that_cannot_work_names_its_cause() {
     let (first, data) = (Memdeck::start().await, tempdir().unwrap());
     Run::serve(&first.launch.data_dir(), |command| command).fails_with("another Memdeck is using");
