@@ -168,7 +168,6 @@ fn complete(document: &mut openapi::OpenApi, tag: &str) {
 fn describe_access_and_errors(document: &mut openapi::OpenApi) {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
-    document.info.license = None;
     let schemas = document.components.as_ref().map(|all| all.schemas.clone()).unwrap_or_default();
     let may_be_empty = |content: &RefOr<Content>| {
         let RefOr::T(Content { schema: Some(RefOr::Ref(reference)), .. }) = content else {

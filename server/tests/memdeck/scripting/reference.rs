@@ -25,6 +25,7 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
     assert_eq!(memdeck.api.status_of("/api/docs/index.html").await, 404);
 
     let document: Value = serde_json::from_str(&fetch("docs/openapi.json").await).unwrap();
+    assert_eq!(document["info"]["license"]["identifier"], "MIT OR Apache-2.0");
     assert_eq!(document["paths"], memdeck.api.read("/openapi.json").await["paths"]);
     let expected = json!(["info", "warning", "error"]);
     assert_eq!(document["components"]["schemas"]["Severity"]["enum"], expected);
