@@ -141,6 +141,7 @@ pub(crate) fn describe_all(hub: &Hub) -> Vec<Gateway> {
             last_contact_at: contact.last_contact_at,
             snapshot: contact.acknowledged,
             up_to_date: contact.acknowledged == newest,
+            follows_by_deltas: contact.follows_by_deltas && in_contact,
             load: contact.load.filter(|_| in_contact),
             problems: if in_contact { contact.problems } else { Vec::new() },
         }

@@ -16,6 +16,8 @@ pub struct GatewayContact {
     pub stopped: bool,
     /// Whether it has called, and is too old to move a bucket.
     pub is_outdated: bool,
+    /// Whether its snapshot, at its last call, was one that a delta can follow.
+    pub follows_by_deltas: bool,
     pub last_contact_at: DateTime<Utc>,
     pub problems: Vec<String>,
     /// The nodes that answer it. Old servers are left out: they say nothing of its way to a cluster.

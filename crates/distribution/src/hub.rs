@@ -1,7 +1,10 @@
 //! Shares a [`Rollout`] among tasks, gives it the time, and waits on it.
+//!
+//! Waiting tasks are woken by news alone: a snapshot, a release or a usage report. Were each
+//! acknowledgement to wake them, a change would cost the square of the number of gateways.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
@@ -19,6 +22,7 @@ use tokio::{sync::watch, time::timeout_at};
 use crate::{
     agents::AgentBoard,
     contact::GatewayContact,
+    recheck::RecheckTimer,
     rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout, UNANIMITY_WAIT},
 };
 
@@ -26,14 +30,23 @@ pub struct Hub {
     pub agents: AgentBoard,
     state: watch::Sender<Rollout>,
     published_at: watch::Sender<DateTime<Utc>>,
+    nodes_changed_at: watch::Sender<u64>,
+    recheck: Mutex<RecheckTimer>,
     lease_is_sure: Box<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Hub {
     /// `lease_is_sure` says whether no other control server can be the leader yet.
     pub fn new(lease_is_sure: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        let (agents, state, published_at) = Default::default();
-        Self { agents, state, published_at, lease_is_sure: Box::new(lease_is_sure) }
+        let (agents, state, published_at, nodes_changed_at, recheck) = Default::default();
+        Self {
+            agents,
+            state,
+            published_at,
+            nodes_changed_at,
+            recheck,
+            lease_is_sure: Box::new(lease_is_sure),
+        }
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -51,7 +64,12 @@ impl Hub {
 
     pub fn publish(&self, snapshot: Snapshot) {
         self.published_at.send_replace(Utc::now());
-        self.state.send_if_modified(|state| state.publish(snapshot));
+        self.state.send_if_modified(|state| {
+            let is_newer: bool = state.publish(snapshot);
+            let at: u64 = state.nodes_changed_at();
+            self.nodes_changed_at.send_if_modified(|last| std::mem::replace(last, at) != at);
+            self.release(state) || is_newer
+        });
     }
 
     pub fn publish_sweep(&self, sweep: &mut SweepUsage, begins: bool) {
@@ -69,7 +87,10 @@ impl Hub {
     }
 
     pub fn forget(&self, id: &str) {
-        self.state.send_modify(|state| drop(state.contacts.remove(id)));
+        self.state.send_modify(|state| {
+            state.contacts.remove(id);
+            self.release(state);
+        });
     }
 
     pub fn note_load(&self, id: &str, load: &GatewayLoad) {
@@ -86,7 +107,7 @@ impl Hub {
         let mut call = None;
         self.state.send_if_modified(|state| {
             let call = call.insert(state.follow(position, Instant::now(), Utc::now()));
-            call.as_ref().is_ok_and(|call| call.has_advanced)
+            call.as_ref().is_ok_and(|call| call.has_advanced) && self.release(state)
         });
         let Some(call) = call.transpose()? else { return Ok(Update::default()) };
         self.wait(FOLLOW_WAIT, |state| state.has_news(&call)).await;
@@ -131,17 +152,32 @@ impl Hub {
         let _ = self.state.subscribe().wait_for(|state| state.snapshot().version > version).await;
     }
 
+    /// The newest version whose change was not known to be one of buckets alone.
+    pub fn nodes_changed_at(&self) -> u64 {
+        *self.nodes_changed_at.borrow()
+    }
+
+    /// Like [`Self::await_newer_than`], for a worker that need not wake when only buckets change.
+    pub async fn await_nodes_newer_than(&self, version: u64) {
+        let _ = self.nodes_changed_at.subscribe().wait_for(|at| *at > version).await;
+    }
+
+    fn release(&self, state: &mut Rollout) -> bool {
+        state.release(Instant::now(), (self.lease_is_sure)())
+    }
+
     async fn wait(&self, limit: Duration, done: impl Fn(&Rollout) -> bool) {
         let deadline = Instant::now() + limit;
-        let mut changes = self.state.subscribe();
+        let mut news = self.state.subscribe();
         loop {
-            self.state
-                .send_if_modified(|state| state.release(Instant::now(), (self.lease_is_sure)()));
-            if done(&changes.borrow_and_update()) || Instant::now() >= deadline {
+            let now = Instant::now();
+            if self.recheck.lock().unwrap_or_else(PoisonError::into_inner).is_due(now) {
+                self.state.send_if_modified(|state| self.release(state));
+            }
+            if done(&news.borrow_and_update()) || now >= deadline {
                 return;
             }
-            let _ =
-                timeout_at(deadline.min(Instant::now() + RECHECK).into(), changes.changed()).await;
+            let _ = timeout_at(deadline.min(now + RECHECK).into(), news.changed()).await;
         }
     }
 }

@@ -6,9 +6,11 @@ mod clones;
 mod contact;
 mod feed;
 mod hub;
+mod recheck;
 pub mod rollout;
 
 pub use agents::{AgentBoard, AgentCall, AgentContact};
 pub use contact::GatewayContact;
 pub use feed::ChangeFeed;
 pub use hub::Hub;
+pub use recheck::RecheckTimer;

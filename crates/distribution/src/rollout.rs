@@ -8,6 +8,7 @@ use std::{
 };
 
 use chrono::{DateTime, Utc};
+use memdeck_delta::SnapshotHistory;
 use memdeck_model::{
     gateways::Applied,
     limits::BucketMode,
@@ -39,7 +40,7 @@ pub struct FollowCall {
 
 #[derive(Default)]
 pub struct Rollout {
-    snapshot: Arc<Snapshot>,
+    history: SnapshotHistory,
     released: u64,
     /// For each gateway, the newest version that was released while it had not acknowledged it.
     lapsed: BTreeMap<String, u64>,
@@ -58,7 +59,12 @@ fn waits_for_absent_gateways(kind: OperationKind) -> bool {
 
 impl Rollout {
     pub fn snapshot(&self) -> &Arc<Snapshot> {
-        &self.snapshot
+        self.history.newest()
+    }
+
+    /// The newest version whose change was not known to be one of buckets alone.
+    pub fn nodes_changed_at(&self) -> u64 {
+        self.history.nodes_changed_at()
     }
 
     pub fn released(&self) -> u64 {
@@ -67,9 +73,9 @@ impl Rollout {
 
     /// False if it has a snapshot that is as new.
     pub fn publish(&mut self, snapshot: Snapshot) -> bool {
-        let is_newer = snapshot.version > self.snapshot.version;
+        let is_newer = snapshot.version > self.snapshot().version;
         if is_newer {
-            self.snapshot = Arc::new(snapshot);
+            self.history.push(Arc::new(snapshot));
         }
         is_newer
     }
@@ -81,7 +87,7 @@ impl Rollout {
         now: Instant,
         time: DateTime<Utc>,
     ) -> Result<FollowCall, Problem> {
-        if position.installation != self.snapshot.installation {
+        if position.installation != self.snapshot().installation {
             (position.received, position.acknowledged, position.released) = (0, 0, 0);
         }
         let id = clones::id_of(&position.gateway, &self.contacts, now);
@@ -102,6 +108,7 @@ impl Rollout {
             heard: true,
             stopped: position.leaving,
             is_outdated: !position.moves_buckets,
+            follows_by_deltas: self.history.can_patch(&position),
             last_contact_at: time,
             problems: position.problems.clone(),
             reaches: position.reaches.iter().copied().filter(|it| !it.is_old_server()).collect(),
@@ -113,7 +120,7 @@ impl Rollout {
     /// Whether to answer `call` at once. Otherwise it waits, for at most `FOLLOW_WAIT`.
     pub fn has_news(&self, FollowCall { position, .. }: &FollowCall) -> bool {
         position.leaving
-            || self.snapshot.version > position.received
+            || self.snapshot().version > position.received
             || self.released > position.released
             || position.usage_version.is_some_and(|seen| seen != self.report_version)
     }
@@ -122,9 +129,11 @@ impl Rollout {
         let is_news = |version: u64| {
             position.usage_version.is_some_and(|seen| version > seen || seen > self.report_version)
         };
+        let delta = self.history.delta_for(&position);
         Update {
-            snapshot: (self.snapshot.version > position.received)
+            snapshot: (delta.is_none() && self.snapshot().version > position.received)
                 .then(|| self.snapshot_for(&position)),
+            delta,
             released: self.released,
             usage_version: self.report_version,
             sweeps: self.sweeps.values().filter(|it| is_news(it.version)).cloned().collect(),
@@ -135,12 +144,12 @@ impl Rollout {
 
     /// A gateway that would misplace a bucket's keys is told that the bucket is suspended.
     fn snapshot_for(&self, position: &Position) -> Arc<Snapshot> {
-        let mut snapshot: Arc<Snapshot> = Arc::clone(&self.snapshot);
-        if !position.moves_buckets && snapshot.buckets.iter().any(BucketRoute::needs_bucket_moves) {
-            let buckets = Arc::make_mut(&mut snapshot).buckets.iter_mut();
-            buckets
-                .filter(|it| it.needs_bucket_moves())
-                .for_each(|it| it.mode = BucketMode::Suspended);
+        let mut snapshot: Arc<Snapshot> = Arc::clone(self.snapshot());
+        if !position.moves_buckets {
+            for route in self.snapshot().buckets.iter().filter(|it| it.needs_bucket_moves()) {
+                let suspended = BucketRoute { mode: BucketMode::Suspended, ..route.clone() };
+                Arc::make_mut(&mut snapshot).buckets.insert(suspended);
+            }
         }
         snapshot
     }
@@ -154,7 +163,7 @@ impl Rollout {
     /// The newest version that every gateway in contact has acknowledged.
     pub fn acknowledged(&self, now: Instant) -> u64 {
         let awaited = self.contacts.values().filter(|contact| contact.is_awaited(now));
-        awaited.map(|contact| contact.acknowledged).fold(self.snapshot.version, u64::min)
+        awaited.map(|contact| contact.acknowledged).fold(self.snapshot().version, u64::min)
     }
 
     fn behind(&self, version: u64) -> impl Iterator<Item = &GatewayContact> {
@@ -238,7 +247,7 @@ impl Rollout {
         sweep.gateways =
             self.contacts.values().filter(|it| it.is_awaited(now)).count().max(1) as u32;
         self.sweeps.insert(sweep.cluster, Arc::new(sweep.clone()));
-        self.sweeps.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
+        self.sweeps.retain(|id, _| self.history.newest().clusters.get(*id).is_some());
     }
 
     /// Sends the figures of a cluster's buckets to the gateways. False if they are as before.
@@ -253,7 +262,7 @@ impl Rollout {
         }
         let report = UsageReport { cluster, version: self.next_report_version(time), buckets };
         self.usage.insert(cluster, Arc::new(report));
-        self.usage.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
+        self.usage.retain(|id, _| self.history.newest().clusters.get(*id).is_some());
         true
     }
 }
@@ -299,13 +308,13 @@ mod tests {
     #[test]
     fn a_gateway_that_cannot_move_buckets_is_sent_those_that_move_as_suspended() {
         let moving = BucketRoute { slot_seed: Some(1), ..BucketRoute::default() };
-        let buckets = vec![moving, BucketRoute::default()];
+        let buckets = vec![moving, BucketRoute { id: BucketId(1), ..BucketRoute::default() }];
         for (moves_buckets, mode) in [(false, BucketMode::Suspended), (true, BucketMode::ReadWrite)]
         {
             let mut rollout = Rollout::default();
             rollout.publish(Snapshot {
                 version: 1,
-                buckets: buckets.clone(),
+                buckets: buckets.clone().into(),
                 ..Snapshot::default()
             });
             let position = Position { moves_buckets, ..Position::default() };

@@ -1,14 +1,14 @@
 //! Carries out the steps of the snapshot protocol: calls, files, ports and commands to the workers.
 
 use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use futures::future::OptionFuture;
 use memdeck_gateway_core::{
     engine::{BRIEF_CALL, FollowError, FollowStep, HEARTBEAT_LIMIT, SAVE_WAIT, SnapshotFollower},
+    lock,
     messages::SavedUsage,
     routing::Routes,
 };
@@ -21,7 +21,7 @@ use tokio::{
 
 use crate::{
     config::GatewayConfig, control::ControlApi, listeners::Listeners, pings::NodePings,
-    pool::WorkerPool, snapshot_file, usage_file,
+    pool::WorkerPool, snapshot_file::SnapshotFile, usage_file,
 };
 
 /// How often ports that would not open and the certificate's files are tried again.
@@ -32,7 +32,9 @@ pub struct FollowLoop {
     pool: Arc<WorkerPool>,
     listeners: Listeners,
     pings: NodePings,
-    file: Option<PathBuf>,
+    /// The routes that `pings` follows.
+    pinged: Arc<Routes>,
+    file: Option<Arc<Mutex<SnapshotFile>>>,
     /// The routes that are acknowledged.
     routes: watch::Sender<Arc<Routes>>,
 }
@@ -47,13 +49,22 @@ impl FollowLoop {
         let (file, shared) = (config.snapshot_file, Arc::clone(&pool.calls.shared));
         let usage: SavedUsage = file.as_deref().map(usage_file::load).unwrap_or_default();
         let follower = SnapshotFollower::new(shared, config.identity, None, usage);
-        Self { follower, pool, listeners, pings: NodePings::default(), file, routes }
+        let file = file.map(|path| Arc::new(Mutex::new(SnapshotFile::new(path))));
+        Self {
+            follower,
+            pool,
+            listeners,
+            pings: NodePings::default(),
+            pinged: Arc::default(),
+            file,
+            routes,
+        }
     }
 
     /// Never returns. After a panic it is run again.
     pub async fn run(&mut self, control: &impl ControlApi) {
         self.pool.draining.wait().await;
-        self.follower.restart(self.on_file(snapshot_file::load).await.ok().flatten());
+        self.follower.restart(self.on_file(|file| file.load()).await.ok().flatten());
         let (mut last_upkeep, mut saving) = (Instant::now(), None);
         loop {
             match self.follower.next_step() {
@@ -79,8 +90,7 @@ impl FollowLoop {
                 FollowStep::Sleep(pause) => sleep(pause).await,
                 FollowStep::Send(command) => self.pool.broadcast(&command),
                 FollowStep::Save(snapshot) => {
-                    let mut task =
-                        self.on_file(move |file| snapshot_file::save(file, &snapshot).err());
+                    let mut task = self.on_file(move |file| file.save(snapshot).err());
                     match timeout(SAVE_WAIT, &mut task).await {
                         Ok(failure) => self.follower.problems.file = failure.ok().flatten(),
                         Err(_) => saving = Some(task),
@@ -91,7 +101,7 @@ impl FollowLoop {
                     self.listeners.serve_shared_port();
                     self.routes.send_replace(routes);
                 }
-                FollowStep::MarkReleased => _ = self.on_file(snapshot_file::mark_released).await,
+                FollowStep::MarkReleased => _ = self.on_file(SnapshotFile::mark_released).await,
                 FollowStep::AcceptClients => self.listeners.serve_shared_port(),
             }
         }
@@ -99,11 +109,14 @@ impl FollowLoop {
 
     async fn settle(
         &mut self,
-        routes: &Routes,
+        routes: &Arc<Routes>,
         saving: Option<JoinHandle<Option<String>>>,
         control: &impl ControlApi,
     ) {
-        self.pings.update(routes);
+        if !routes.has_nodes_of(&self.pinged) {
+            self.pings.update(routes);
+        }
+        self.pinged = Arc::clone(routes);
         let settled = async {
             let ports: Vec<String> = self.listeners.update(routes).await;
             let saved = OptionFuture::from(saving).await;
@@ -129,15 +142,20 @@ impl FollowLoop {
     /// Does `work` on the snapshot file, if there is one, away from the runtime's threads.
     fn on_file<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Path) -> Option<T> + Send + 'static,
+        work: impl FnOnce(&mut SnapshotFile) -> Option<T> + Send + 'static,
     ) -> JoinHandle<Option<T>> {
         let file = self.file.clone();
-        spawn_blocking(move || work(&file?))
+        spawn_blocking(move || work(&mut lock(&*file?)))
     }
 
-    /// Tells the control server to wait for this gateway no longer.
+    /// Tells the control server to wait for this gateway no longer, and compacts the snapshot file.
     pub async fn leave(self, control: &impl ControlApi) {
         let position = Position { leaving: true, ..self.follower.position() };
         timeout(BRIEF_CALL, control.follow(position)).await.ok();
+        if let Ok(Ok(Some(problem))) =
+            timeout(BRIEF_CALL, self.on_file(|it| it.compact().err())).await
+        {
+            tracing::warn!("{problem}");
+        }
     }
 }

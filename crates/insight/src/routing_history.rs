@@ -45,21 +45,24 @@ impl RoutingHistory {
     /// `now` is when `snapshot` was published.
     pub fn follow(&mut self, snapshot: &Arc<Snapshot>, now: i64) {
         let last: Option<Arc<Snapshot>> = self.last.replace(Arc::clone(snapshot));
-        let before: HashMap<BucketId, &BucketRoute> =
-            last.iter().flat_map(|it| &it.buckets).map(|route| (route.id, route)).collect();
-        let past_of = |route: &BucketRoute| {
+        let none = Snapshot::default();
+        let before: &Snapshot = last.as_deref().unwrap_or(&none);
+        for (old, new) in snapshot.buckets.changes_since(&before.buckets) {
+            let known: Option<BucketPast> = old.and_then(|old| self.buckets.remove(&old.id));
+            let Some(route) = new else { continue };
             let is_new: bool = last.is_some() && !route.needs_bucket_moves();
             let new = BucketPast { is_seen_from_the_start: is_new, ..BucketPast::default() };
-            let mut past: BucketPast = self.buckets.get(&route.id).copied().unwrap_or(new);
-            if let Some(at) = before.get(&route.id).and_then(|old| flush_between(old, route, now)) {
+            let mut past: BucketPast = known.unwrap_or(new);
+            if let Some(at) = old.and_then(|old| flush_between(old, route, now)) {
                 past.flushes = [at, past.flushes[0]];
             }
-            (route.id, BucketPast { map: (route.cluster, route.copies), ..past })
-        };
-        self.buckets = snapshot.buckets.iter().map(past_of).collect();
+            self.buckets
+                .insert(route.id, BucketPast { map: (route.cluster, route.copies), ..past });
+        }
         self.emptied.retain(|(cluster, copies), _| !snapshot.runs(*cluster, *copies).is_empty());
         let Some(last) = last else { return };
-        for cluster in &snapshot.clusters {
+        let changed = snapshot.clusters.changes_since(&last.clusters);
+        for cluster in changed.into_iter().filter_map(|(_, new)| new) {
             for map in &cluster.maps {
                 self.compare(
                     (cluster.id, map.copies),
@@ -139,13 +142,14 @@ mod tests {
             };
             let maps = vec![SlotMap { copies: 1, runs: vec![run] }];
             let snapshot = Snapshot {
-                clusters: vec![ClusterRoute { maps, ..ClusterRoute::default() }],
+                clusters: vec![ClusterRoute { maps, ..ClusterRoute::default() }].into(),
                 buckets: vec![BucketRoute {
                     namespace,
                     mirror,
                     copies: 1,
                     ..BucketRoute::default()
-                }],
+                }]
+                .into(),
                 ..Snapshot::default()
             };
             history.follow(&Arc::new(snapshot), now);

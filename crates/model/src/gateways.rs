@@ -22,6 +22,9 @@ pub struct Gateway {
     pub snapshot: u64,
     /// Whether that is the newest.
     pub up_to_date: bool,
+    /// Whether it gets only what changes, and not every snapshot whole. False unless it is in contact.
+    #[serde(default)]
+    pub follows_by_deltas: bool,
     /// Its last reported second. Null while it is out of contact.
     pub load: Option<GatewayLoad>,
     /// What it cannot do, such as open a port. Empty unless it is in contact.

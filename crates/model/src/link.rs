@@ -21,7 +21,7 @@ use crate::{
     latency::Histogram,
     limits::Refusals,
     names::{BucketId, ClusterId, NodeId},
-    routing::Snapshot,
+    routing::{Snapshot, SnapshotDelta},
     trace::Trace,
 };
 
@@ -102,15 +102,22 @@ pub struct Position {
     /// is sent the buckets that have any of the first three as suspended.
     #[serde(default)]
     pub moves_buckets: bool,
+    /// The digest of the snapshot that it has received. Without one it gets whole snapshots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub digest: Option<u64>,
 }
 
 /// The answer to a follow call.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Update {
-    /// The newest snapshot, unless the gateway has it.
+    /// The newest snapshot, unless the gateway has it or gets `delta`.
     #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
     pub snapshot: Option<Arc<Snapshot>>,
+    /// What has changed from the gateway's snapshot to the newest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
+    pub delta: Option<SnapshotDelta>,
     /// The newest version that every gateway in contact has acknowledged.
     pub released: u64,
     /// To send back as the position's `sweep`.
@@ -127,6 +134,13 @@ pub struct Update {
     /// The id to use from now on, as another gateway has the one that it gave.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub new_id: Option<String>,
+}
+
+impl Update {
+    /// Whether it brings a snapshot, whole or as a delta.
+    pub fn has_routing(&self) -> bool {
+        self.snapshot.is_some() || self.delta.is_some()
+    }
 }
 
 /// A gateway's call to take slots away from a node, for every gateway.

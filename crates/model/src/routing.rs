@@ -1,7 +1,10 @@
 //! Snapshots: all that a gateway needs to serve, immutable and numbered.
 //!
 //! Gateways of other versions read this format, and keep it on disk. Only add to it, with
-//! `#[serde(default)]`.
+//! `#[serde(default)]`. Leave a new field out while it has its default, or gateways that lack it
+//! get every snapshot whole: their digests differ.
+
+use std::sync::Arc;
 
 use chrono::{DateTime, Utc};
 use ipnet::IpNet;
@@ -12,6 +15,7 @@ use crate::{
     adoption::KeyListing,
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId, Secret},
+    route_list::{Identified, RouteList},
 };
 
 /// The number of shares that a cluster's keys fall into.
@@ -26,19 +30,55 @@ pub struct Snapshot {
     pub installation: String,
     /// Grows with every change, from 1.
     pub version: u64,
-    pub clusters: Vec<ClusterRoute>,
-    pub buckets: Vec<BucketRoute>,
+    pub clusters: RouteList<ClusterRoute>,
+    pub buckets: RouteList<BucketRoute>,
 }
 
 impl Snapshot {
     pub fn bucket(&self, id: BucketId) -> Option<&BucketRoute> {
-        self.buckets.iter().find(|route| route.id == id)
+        self.buckets.get(id)
     }
 
     /// The runs of one slot map. Empty if there is no such map.
     pub fn runs(&self, cluster: ClusterId, copies: u8) -> &[SlotRun] {
-        let mut maps = self.clusters.iter().filter(|it| it.id == cluster).flat_map(|it| &it.maps);
+        let mut maps = self.clusters.get(cluster).into_iter().flat_map(|it| &it.maps);
         maps.find(|map| map.copies == copies).map_or(&[], |map| &map.runs)
+    }
+}
+
+/// What turns one snapshot into a later one of the same installation.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SnapshotDelta {
+    pub installation: String,
+    /// The version that it applies to.
+    pub from: u64,
+    pub version: u64,
+    /// Of the snapshot that must result.
+    pub digest: u64,
+    /// Those that are new or changed, each whole.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub clusters: Vec<Arc<ClusterRoute>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub buckets: Vec<Arc<BucketRoute>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed_clusters: Vec<ClusterId>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed_buckets: Vec<BucketId>,
+}
+
+impl Identified for ClusterRoute {
+    type Id = ClusterId;
+
+    fn id(&self) -> ClusterId {
+        self.id
+    }
+}
+
+impl Identified for BucketRoute {
+    type Id = BucketId;
+
+    fn id(&self) -> BucketId {
+        self.id
     }
 }
 

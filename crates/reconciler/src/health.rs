@@ -57,7 +57,7 @@ pub(crate) struct HealthMemory {
     nodes: NodeCache,
     stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
     delayed_flushes: DelayedFlushes,
-    /// The board's news and the snapshot's version at the last whole check, and its time.
+    /// The board's news and the last change of nodes at the last whole check, and its time.
     checked: Option<((u64, u64), Instant)>,
 }
 
@@ -65,7 +65,7 @@ impl HealthChecker {
     /// A worker's step.
     pub async fn check_health(&self, memory: &tokio::sync::Mutex<HealthMemory>) -> Result<()> {
         let memory = &mut *memory.lock().await;
-        let news = (self.board.news(), self.publisher.hub.snapshot().version);
+        let news = (self.board.news(), self.publisher.hub.nodes_changed_at());
         if memory.checked.is_some_and(|(seen, at)| seen == news && at.elapsed() < QUIET_PAUSE) {
             return Ok(());
         }

@@ -1,6 +1,9 @@
 //! Commits a change of the configuration, and brings its snapshot to the gateways.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use memdeck_distribution::Hub;
 use memdeck_model::{
@@ -8,22 +11,26 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_planner::cluster::Commit;
-use memdeck_store::{ConfigTransaction, Result, Store, snapshot};
+use memdeck_store::{Author, ConfigTransaction, Result, Store, snapshot};
 use tokio::time::timeout;
 
 /// The longest wait for a snapshot that was committed unpublished.
 const PUBLISH_WAIT: Duration = Duration::from_secs(8);
+/// The least time between two readings of the whole routing.
+const AUDIT_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Publisher {
     store: Store,
     pub hub: Arc<Hub>,
     loading: Arc<tokio::sync::Mutex<()>>,
+    /// The last version that was compared with the tables, and when.
+    audited: Arc<tokio::sync::Mutex<Option<(u64, Instant)>>>,
 }
 
 impl Publisher {
     pub fn new(store: Store, hub: Arc<Hub>) -> Self {
-        Self { store, hub, loading: Arc::default() }
+        Self { store, hub, loading: Arc::default(), audited: Arc::default() }
     }
 
     /// Commits, publishes the new snapshot, and gives its version.
@@ -63,12 +70,29 @@ impl Publisher {
         Ok(self.hub.await_acknowledgements(version).await)
     }
 
-    /// A worker's step: publishes a change whose caller went away between commit and publication.
+    /// Publishes a change whose caller went away between commit and publication.
     pub async fn refresh(&self) -> Result<()> {
-        let mut view = self.store.view().await?;
-        if snapshot::version(&mut view).await? > self.hub.snapshot().version {
-            self.hub.publish(snapshot::load(&mut view, &self.store).await?);
+        if let Some(newer) = snapshot::newer_than(&self.store, self.hub.snapshot().version).await? {
+            self.hub.publish(newer);
         }
-        view.commit().await
+        Ok(())
+    }
+
+    /// A worker's step: refreshes, and after changes compares the snapshot with all the tables.
+    pub async fn keep_up(&self) -> Result<()> {
+        self.refresh().await?;
+        let (version, mut audited) = (self.hub.snapshot().version, self.audited.lock().await);
+        let (last, at): (u64, Instant) = *audited.get_or_insert((version, Instant::now()));
+        if last == version || at.elapsed() < AUDIT_PAUSE {
+            return Ok(());
+        }
+        if !snapshot::agrees_with_tables(&self.store).await? {
+            tracing::warn!("The routing in Postgres has changed unnoticed, and is read anew");
+            let mut change = self.store.change(Author::MEMDECK).await?;
+            snapshot::forget_changes(change.db()).await?;
+            self.publish(change).await?;
+        }
+        *audited = Some((version, Instant::now()));
+        Ok(())
     }
 }

@@ -139,7 +139,7 @@ impl Reconciler {
             supervise("sweeper", || it.sweeper.sweep()),
             it.dns.follow_names(),
             repeat("health", || sleep(HEALTH_PAUSE), || it.health.check_health(&memory)),
-            repeat("snapshot", after_readings, || it.publisher.refresh()),
+            repeat("snapshot", after_readings, || it.publisher.keep_up()),
             repeat("flushes", after_readings, || it.upkeep.apply_due_flushes()),
             repeat("gateways", after_readings, || it.upkeep.save_gateways()),
             repeat("retention", each_minute, || it.upkeep.delete_expired()),

@@ -1,14 +1,13 @@
 //! The pools of connections that a leader works through.
 
 use std::{
-    collections::HashMap,
     ops::{Deref, DerefMut},
     path::Path,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, PoisonError},
 };
 
 use futures::future::{BoxFuture, join_all};
-use memdeck_model::routing::BucketRoute;
+use memdeck_model::routing::Snapshot;
 use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions};
 use tokio::sync::watch;
 
@@ -36,15 +35,20 @@ const SESSION: &str =
 
 pub type PooledConnection = PoolConnection<Postgres>;
 
-/// The buckets of the last snapshot, by their id and the transaction that wrote their row.
-pub(crate) type RouteCache = Mutex<HashMap<(i64, i64), BucketRoute>>;
+/// A snapshot that was committed, from which the next is made.
+#[derive(Clone, Default)]
+pub(crate) struct StampedSnapshot {
+    pub snapshot: Snapshot,
+    /// The random id of its version's row in `routing_changes`. None if it had no such row.
+    pub stamp: Option<i64>,
+}
 
 /// A cheap handle on one pool.
 #[derive(Clone)]
 pub struct Store {
     pool: PgPool,
     pub vault: Vault,
-    pub(crate) routes: Arc<RouteCache>,
+    last_snapshot: Arc<Mutex<StampedSnapshot>>,
     changes: watch::Sender<()>,
     /// In a dry run, the ports that the real gateway has open for buckets and discovery.
     dry_run: Option<Arc<[i32]>>,
@@ -72,11 +76,11 @@ impl Stores {
         term.end_earlier_sessions(&mut first).await.map_err(OpenError::Connect)?;
         database::migrate(&mut first, None).await?;
         first.close().await.map_err(OpenError::Connect)?;
-        let (changes, routes) = (watch::Sender::new(()), Arc::default());
+        let (changes, last_snapshot) = (watch::Sender::new(()), Arc::default());
         let store = |connections: u32| Store {
             pool: pool(options.clone(), term, connections),
             vault: vault.clone(),
-            routes: Arc::clone(&routes),
+            last_snapshot: Arc::clone(&last_snapshot),
             changes: changes.clone(),
             dry_run: None,
         };
@@ -94,7 +98,7 @@ impl Stores {
         let ports: Vec<i32> = query.values(&mut *pool.acquire().await.or_problem()?).await?;
         let (vault, changes) = (self.main.vault.clone(), watch::Sender::new(()));
         let dry_run: Option<Arc<[i32]>> = Some(ports.into());
-        let main = Store { pool, vault, routes: Arc::default(), changes, dry_run };
+        let main = Store { pool, vault, last_snapshot: Arc::default(), changes, dry_run };
         Ok(Self { failover: main.clone(), telemetry: main.clone(), main })
     }
 
@@ -138,6 +142,15 @@ impl Store {
 
     pub fn announce(&self) {
         self.changes.send_replace(());
+    }
+
+    pub(crate) fn last_snapshot(&self) -> StampedSnapshot {
+        self.last_snapshot.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Any snapshot will do, as its stamp is checked. An older one only leaves more to read.
+    pub(crate) fn keep_snapshot(&self, snapshot: StampedSnapshot) {
+        *self.last_snapshot.lock().unwrap_or_else(PoisonError::into_inner) = snapshot;
     }
 
     /// Whatever changes anything outside Postgres must ask this first.

@@ -2,7 +2,9 @@
 
 use memdeck_model::routing::Snapshot;
 
-use crate::{Author, Db, NewEvent, Result, Store, Transaction, events, snapshot, sql};
+use crate::{
+    Author, Db, NewEvent, Result, Store, Transaction, events, pool::StampedSnapshot, snapshot, sql,
+};
 
 /// Only one is open at a time, so what it has checked, such as a quota's room, still holds when
 /// it commits.
@@ -36,7 +38,11 @@ impl ConfigTransaction {
 
     /// The routing as this change has it so far.
     pub async fn snapshot(&mut self) -> Result<Snapshot> {
-        snapshot::load(&mut self.transaction, &self.store).await
+        self.load().await.map(|loaded| loaded.snapshot)
+    }
+
+    async fn load(&mut self) -> Result<StampedSnapshot> {
+        snapshot::load(&mut self.transaction, &self.store.vault, self.store.last_snapshot()).await
     }
 
     /// Commits a change that gateways need not know of.
@@ -48,12 +54,14 @@ impl ConfigTransaction {
 
     /// Commits, and gives the snapshot that has the change. A dry run has no use for one.
     pub async fn commit_with_snapshot(mut self) -> Result<Option<Snapshot>> {
-        let mut snapshot: Option<Snapshot> = None;
-        if !self.store.is_dry_run() {
-            snapshot::next_version(&mut self.transaction).await?;
-            snapshot = Some(self.snapshot().await?);
+        if self.store.is_dry_run() {
+            return self.commit().await.map(|()| None);
         }
-        self.commit().await.map(|()| snapshot)
+        snapshot::next_version(&mut self.transaction).await?;
+        let (loaded, store): (StampedSnapshot, Store) = (self.load().await?, self.store.clone());
+        self.commit().await?;
+        store.keep_snapshot(loaded.clone());
+        Ok(Some(loaded.snapshot))
     }
 
     /// Commits, and gives the version of the first snapshot that has the change.

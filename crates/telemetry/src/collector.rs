@@ -108,7 +108,7 @@ impl Collector {
                 self.board.remove(node);
                 lock(&self.baselines).remove(&node);
             }
-            hub.await_newer_than(snapshot.version).await;
+            hub.await_nodes_newer_than(snapshot.version).await;
         }
     }
 

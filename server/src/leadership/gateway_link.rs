@@ -91,7 +91,7 @@ impl ControlApi for LeaderLink {
             settled &= local.term.is_sure();
             local.control.gateways.follow(&actor(), position).await
         })?;
-        if settled && update.snapshot.is_none() {
+        if settled && !update.has_routing() {
             self.confirmed.send_replace(asked);
         }
         Ok(update)

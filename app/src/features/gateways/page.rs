@@ -25,6 +25,17 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
     }
 }
 
+/// Its version, and below that how it gets the next.
+fn snapshot(gateway: Memo<Gateway>) -> AnyView {
+    let way = move || match *gateway.read() {
+        Gateway { in_contact: false, .. } => String::new(),
+        Gateway { follows_by_deltas: true, .. } => "by deltas".to_owned(),
+        _ => "sent whole".to_owned(),
+    };
+    let version = text(move || gateway.read().snapshot.to_string());
+    vec![version, any_view! { <small>{text(way)}</small> }].into_any()
+}
+
 /// Its use of the memory budget, and below that what it has refused or closed since it started.
 fn buffers(gateway: Memo<Gateway>) -> AnyView {
     let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
@@ -57,7 +68,7 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
             .by_text(|gateway| state(gateway).1.to_owned())
             .class("steady"),
         Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
-        Column::number("Snapshot", |it: &Gateway| Some(it.snapshot as f64), |it| it.to_string()),
+        Column::new("Snapshot", snapshot).by_number(|it| Some(it.snapshot as f64)).class("number"),
         Column::number("Connections", load(|load| Some(load.connections)), format::number),
         Column::number("Ops", load(|load| Some(load.ops)), format::rate),
         Column::number("Latency p50", load(|load| load.latency_p50_us), latency),

@@ -51,7 +51,7 @@ impl HostService {
         // The next report tries again.
         let _ = timeout(WRITE_WAIT, self.store_contact(host, &report.facts)).await;
         loop {
-            let version: u64 = self.hub.snapshot().version;
+            let version: u64 = self.hub.nodes_changed_at();
             let read = timeout(READ_WAIT, self.read_assignment(host, version, report.assignment));
             let current: Assignment = read.await.map_err(|_| unavailable())??;
             let is_news: bool = report.assignment != Some(current.digest);
@@ -60,7 +60,7 @@ impl HostService {
                 _ = revocations.changed() => self.check_again(host, credential).await?,
                 () = async {}, if is_news => return Ok(current),
                 _ = starts.changed() => {}
-                () = self.hub.await_newer_than(version) => {}
+                () = self.hub.await_nodes_newer_than(version) => {}
                 () = &mut waited => return Ok(current),
             }
             if waited.is_elapsed() && !is_news {

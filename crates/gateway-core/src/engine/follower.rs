@@ -8,6 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_delta::DigestedSnapshot;
 use memdeck_model::{
     link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
     routing::Snapshot,
@@ -75,7 +76,7 @@ pub struct SnapshotFollower {
     pub problems: RuntimeProblems,
     shared: Arc<GatewayShared>,
     steps: VecDeque<FollowStep>,
-    /// The routes that every engine has and that are acknowledged.
+    /// The routes that every engine has and that are acknowledged. Deltas apply to their snapshot.
     routes: Arc<Routes>,
     position: Position,
     /// The newest release, which enters `position` once the steps that pass it on are done.
@@ -131,6 +132,8 @@ impl SnapshotFollower {
         self.saved = saved.filter(|_| self.is_starting);
         (self.position.received, self.released) =
             (self.position.acknowledged, self.position.released);
+        // So that a delta which made it panic is not sent again.
+        self.position.digest = None;
     }
 
     /// Call it only when the last step is done.
@@ -145,6 +148,7 @@ impl SnapshotFollower {
                 self.position.acknowledged = 0;
             }
             self.position.received = routes.version;
+            self.position.digest = Some(routes.source.digest());
         } else if let FollowStep::Acknowledged(routes) = &step {
             (self.position.acknowledged, self.routes) = (routes.version, Arc::clone(routes));
         }
@@ -215,7 +219,7 @@ impl SnapshotFollower {
         if let Some(SavedSnapshot { snapshot, is_released }) = saved {
             let version = snapshot.version;
             tracing::info!(version, is_released, "The gateway serves its saved snapshot");
-            self.install(&snapshot, true);
+            self.install(&DigestedSnapshot::new(snapshot), true);
             // Otherwise another gateway may still serve an earlier one, and only the control server
             // knows.
             if is_released || PastFault::ReleaseAtRestart.is_back() {
@@ -240,19 +244,31 @@ impl SnapshotFollower {
         }
         if !(update.sweeps.is_empty() && update.usage.is_empty()) {
             self.usage.add(update.sweeps, &update.usage);
-            self.usage.apply_to(&self.routes);
+            self.usage.apply_to(&self.routes, &Routes::default());
             self.send(EngineCommand::UsageChanged);
         }
         self.refusal = None;
         let mut held: u64 = self.position.received;
-        if let Some(snapshot) = update.snapshot {
-            let offered: u64 = snapshot.version;
+        let source: &DigestedSnapshot = &self.routes.source;
+        let whole = update.snapshot.map(|snapshot| source.succeeded_by(snapshot));
+        let next = whole.or_else(|| source.patched(update.delta.as_ref()?));
+        if let Some(delta) = update.delta.filter(|_| next.is_none()) {
+            let version = delta.version;
+            tracing::warn!(
+                version,
+                "A delta does not fit, so the gateway asks for a whole snapshot"
+            );
+            self.position.digest = None;
+            return self.steps.push_back(FollowStep::Sleep(IDLE_PAUSE));
+        }
+        if let Some(next) = next {
+            let offered: u64 = next.snapshot().version;
             if is_foreign || offered > held {
                 (self.position.released, self.released, held, has_news) = (0, 0, offered, true);
                 // Saved before it is acknowledged: a restart must not bring back what a flush
                 // removed. Requests are held from the swap on, so the disk goes first.
-                self.steps.push_back(FollowStep::Save(Arc::clone(&snapshot)));
-                self.install(&snapshot, false);
+                self.steps.push_back(FollowStep::Save(Arc::clone(next.snapshot())));
+                self.install(&next, false);
             } else if offered < held {
                 self.refusal = Some(format!(
                     "The control server's snapshot, {offered}, is older than the gateway's, {held}. If \
@@ -271,13 +287,13 @@ impl SnapshotFollower {
         }
     }
 
-    fn install(&mut self, snapshot: &Snapshot, is_overdue: bool) {
+    fn install(&mut self, source: &DigestedSnapshot, is_overdue: bool) {
         let EngineSettings { threads, zone, .. } = &self.shared.settings;
-        let mut routes = self.routes.succeeded_by(snapshot, *threads, zone.as_deref());
+        let mut routes = self.routes.succeeded_by(source, *threads, zone.as_deref());
         routes.is_overdue = is_overdue;
         let routes = Arc::new(routes);
-        self.usage.keep(|id| snapshot.clusters.iter().any(|cluster| cluster.id == id));
-        self.usage.apply_to(&routes);
+        self.usage.keep(|id| source.snapshot().clusters.get(id).is_some());
+        self.usage.apply_to(&routes, &self.routes);
         self.send(EngineCommand::Swap(Arc::clone(&routes)));
         self.extend_service();
         self.steps

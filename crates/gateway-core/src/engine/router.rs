@@ -165,6 +165,21 @@ impl Router {
     pub fn swap(&mut self, routes: Arc<Routes>, now: Instant) {
         let before = mem::replace(&mut self.routes, routes);
         self.former = FormerRoutes { routes: Arc::clone(&before), link_of: self.link_of.clone() };
+        if !self.routes.has_nodes_of(&before) {
+            self.relink(&before);
+        }
+
+        // Otherwise a node that hangs would hold up every change of a setting.
+        if self.routes.continues != Some(before.version) {
+            self.generation = self.generation.wrapping_add(1);
+        }
+        self.restart_hold.swap(&before, &self.routes, now);
+        self.transition.begin(before, &self.routes, now);
+        self.is_draining = true;
+    }
+
+    /// Gives each node of the present routes a link, and retires the others.
+    fn relink(&mut self, before: &Routes) {
         let mut unused: BTreeMap<NodeId, usize> =
             before.nodes.iter().map(|node| node.id).zip(self.link_of.drain(..)).collect();
         for node in &self.routes.nodes {
@@ -175,14 +190,6 @@ impl Router {
             }));
         }
         self.retired.extend(unused.into_values());
-
-        // Otherwise a node that hangs would hold up every change of a setting.
-        if self.routes.continues != Some(before.version) {
-            self.generation = self.generation.wrapping_add(1);
-        }
-        self.restart_hold.swap(&before, &self.routes, now);
-        self.transition.begin(before, &self.routes, now);
-        self.is_draining = true;
     }
 
     /// Lets the last swap be acknowledged, if no request from before it is left. No link may be

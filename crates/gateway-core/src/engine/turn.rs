@@ -79,6 +79,10 @@ impl Engine {
         match command {
             EngineCommand::Swap(routes) => {
                 cx.coalescer.send_all(&mut cx.router, cx.micros);
+                let changed = routes.changes_since(&cx.router.routes);
+                let mut changed = changed.into_iter().filter_map(|(_, new)| new);
+                let may_be_stalled: bool = self.has_stalled_sweeps
+                    || changed.any(|bucket| bucket.metrics.headroom.is_stalled());
                 cx.router.swap(routes, cx.now);
                 self.clients.visit(|client| {
                     let revoked = !client.session.renew(&cx.router.routes);
@@ -87,7 +91,9 @@ impl Engine {
                     }
                     client.check_deadlines(cx) || revoked
                 });
-                self.note_usage();
+                if may_be_stalled {
+                    self.note_usage();
+                }
             }
             EngineCommand::Release(version) => {
                 cx.router.transition.release(version);

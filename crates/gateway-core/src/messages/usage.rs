@@ -70,8 +70,9 @@ impl UsageCache {
         self.stats.retain(|cluster, _| exists(*cluster));
     }
 
-    /// Call before engines get `routes`: a bucket that no sweep has counted has headroom too.
-    pub fn apply_to(&mut self, routes: &Routes) {
+    /// Call before engines get `routes`: a bucket that no sweep has counted has headroom too. It skips
+    /// the buckets that `routes` shares with `applied`, which have had all that was added.
+    pub fn apply_to(&mut self, routes: &Routes, applied: &Routes) {
         if !routes.is_known() {
             return;
         }
@@ -79,7 +80,7 @@ impl UsageCache {
         if saved.installation != routes.installation {
             saved.buckets.clear();
         }
-        for bucket in routes.buckets.values() {
+        for bucket in routes.changes_since(applied).into_iter().filter_map(|(_, new)| new) {
             let headroom: &Headroom = &bucket.metrics.headroom;
             if let Some(account) = saved.buckets.remove(&bucket.id) {
                 *lock(&headroom.0) = account;

@@ -1,11 +1,12 @@
 //! Compiles a snapshot into routes. Whatever in it makes no sense serves nothing.
 
 use std::{
-    collections::{BTreeMap, btree_map::Entry},
-    sync::{Arc, atomic::AtomicUsize},
+    collections::BTreeMap,
+    sync::{Arc, LazyLock, atomic::AtomicUsize},
     time::SystemTime,
 };
 
+use memdeck_delta::DigestedSnapshot;
 use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
     limits::{BucketMode, Limits},
@@ -27,16 +28,27 @@ use super::{
 use crate::metrics::{BucketMetrics, NodeMetrics};
 
 /// Every node of a snapshot, with its position in [`Routes::nodes`].
-type NodeIndex<'a> = BTreeMap<NodeId, (usize, &'a NodeRoute)>;
+pub(super) type NodeIndex<'a> = BTreeMap<NodeId, (usize, &'a NodeRoute)>;
+
+/// The map of a bucket whose cluster has none for it.
+static UNASSIGNED: LazyLock<Arc<SlotTable>> = LazyLock::new(|| {
+    Arc::new(Routes::default().compile(&SlotMap::default(), &NodeIndex::new(), None))
+});
 
 impl Routes {
-    /// Compiles `snapshot` for a gateway in `zone`. Nodes and metrics carry over from `self`.
-    pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize, zone: Option<&str>) -> Self {
-        let none = Self::default();
+    /// Compiles all of `source` for a gateway in `zone`. Nodes and metrics carry over from `self`.
+    pub(super) fn recompiled(
+        &self,
+        source: &DigestedSnapshot,
+        threads: usize,
+        zone: Option<&str>,
+    ) -> Self {
+        let (none, snapshot): (Self, &Snapshot) = (Self::default(), source.snapshot());
         let before = if self.installation == snapshot.installation { self } else { &none };
         let mut routes = Self {
             installation: snapshot.installation.clone(),
             version: snapshot.version,
+            source: source.clone(),
             ..Self::default()
         };
 
@@ -63,12 +75,11 @@ impl Routes {
             });
         }
 
-        let mut maps: BTreeMap<(ClusterId, u8), Arc<SlotTable>> = BTreeMap::new();
         for cluster in &snapshot.clusters {
             for map in &cluster.maps {
                 let compiled = Arc::new(routes.compile(map, &listed, zone));
                 routes.maps.push(Arc::clone(&compiled));
-                maps.insert((cluster.id, map.copies), compiled);
+                routes.cluster_maps.insert((cluster.id, map.copies), compiled);
             }
             let indexes = cluster.nodes.iter().filter_map(|node| Some(listed.get(&node.id)?.0));
             let nodes = indexes.map(|index| Arc::clone(&routes.nodes[index])).collect();
@@ -76,38 +87,53 @@ impl Routes {
             routes.add_port(cluster.discovery_port, || PortRoute::Discovery(discovery));
         }
 
-        let unassigned = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
         for route in &snapshot.buckets {
-            let map_of = |key: (ClusterId, u8)| Arc::clone(maps.get(&key).unwrap_or(&unassigned));
-            let metrics = match before.buckets.get(&route.id) {
-                Some(bucket) => {
-                    if bucket.limits.ops_per_second != route.limits.ops_per_second {
-                        bucket.metrics.rate_limiter.reset();
-                    }
-                    Arc::clone(&bucket.metrics)
-                }
-                None => Arc::new(BucketMetrics::new(threads)),
-            };
-            let mut bucket =
-                RoutedBucket::new(route, map_of((route.cluster, route.copies)), metrics);
-            let mirror = route.mirror.map(|it| (it, map_of((it.cluster, it.copies))));
-            let old_servers = route.old_servers.as_deref().map(|old| {
-                let known = before.buckets.get(&route.id).and_then(|it| it.old_servers());
-                routes.compile_old_servers(&route.name, old, known, &listed)
-            });
-            if mirror.is_some() || old_servers.is_some() {
-                bucket.moving = Some(Box::new(BucketMove { mirror, old_servers }));
-            }
-            let bucket = Arc::new(bucket);
-            routes.add_port(route.port, || PortRoute::Bucket(Arc::clone(&bucket)));
-            if route.anonymous {
-                routes.anonymous = Some(Arc::clone(&bucket));
-            }
-            routes.logins.insert(route.name.as_bytes().into(), Arc::clone(&bucket));
-            routes.buckets.insert(route.id, bucket);
+            routes.add_bucket(route, before, &listed, threads);
         }
         routes.continues = routes.keeps_every_place_of(before).then_some(before.version);
         routes
+    }
+
+    /// Its metrics carry over from `before`. `listed` is only for its old servers.
+    pub(super) fn add_bucket(
+        &mut self,
+        route: &BucketRoute,
+        before: &Self,
+        listed: &NodeIndex<'_>,
+        threads: usize,
+    ) {
+        let map_of =
+            |key: (ClusterId, u8)| Arc::clone(self.cluster_maps.get(&key).unwrap_or(&UNASSIGNED));
+        let known: Option<&Arc<RoutedBucket>> = before.buckets.get(&route.id);
+        let metrics = match known {
+            Some(bucket) => {
+                if bucket.limits.ops_per_second != route.limits.ops_per_second {
+                    bucket.metrics.rate_limiter.reset();
+                }
+                Arc::clone(&bucket.metrics)
+            }
+            None => Arc::new(BucketMetrics::new(threads)),
+        };
+        let mut bucket = RoutedBucket::new(route, map_of((route.cluster, route.copies)), metrics);
+        let mirror = route.mirror.map(|it| (it, map_of((it.cluster, it.copies))));
+        let old_servers = route.old_servers.as_deref().map(|old| {
+            let known = known.and_then(|it| it.old_servers());
+            self.compile_old_servers(&route.name, old, known, listed)
+        });
+        if mirror.is_some() || old_servers.is_some() {
+            bucket.moving = Some(Box::new(BucketMove { mirror, old_servers }));
+        }
+        let bucket = Arc::new(bucket);
+        self.add_port(route.port, || PortRoute::Bucket(Arc::clone(&bucket)));
+        if route.anonymous {
+            self.has_conflicts |= self.anonymous.replace(Arc::clone(&bucket)).is_some();
+        }
+        if route.notifications {
+            self.notifying.insert(route.id, Arc::clone(&bucket));
+        }
+        let name: Arc<[u8]> = route.name.as_bytes().into();
+        self.has_conflicts |= self.logins.insert(name, Arc::clone(&bucket)).is_some();
+        self.buckets.insert(route.id, bucket);
     }
 
     /// Whether every key, replica set and node is where `before` has it, and writes are taken as
@@ -120,6 +146,16 @@ impl Routes {
                 && a.sets.len() == b.sets.len()
                 && a.sets.iter().zip(&b.sets).all(same_set)
         };
+        self.has_nodes_of(before)
+            && self.incarnations == before.incarnations
+            && self.restarting == before.restarting
+            && self.maps.len() >= before.maps.len()
+            && self.maps.iter().zip(&before.maps).all(same_map)
+            && self.keeps_every_bucket_of(before)
+    }
+
+    /// The part of [`Self::keeps_every_place_of`] that rests on buckets.
+    pub(super) fn keeps_every_bucket_of(&self, before: &Self) -> bool {
         let position = |routes: &Self, bucket: &RoutedBucket| {
             let of = |own: &Arc<SlotTable>| routes.maps.iter().position(|it| Arc::ptr_eq(it, own));
             let old = bucket.old_servers().map(|old| (old.route.decides, of(&old.table)));
@@ -127,17 +163,12 @@ impl Routes {
         };
         let terms =
             |it: &RoutedBucket| (it.namespace, it.scheduled_flush, it.mode, it.notifications);
-        let stays = |old: &Arc<RoutedBucket>| {
-            self.buckets.get(&old.id).is_some_and(|new| {
+        self.changes_since(before).into_iter().all(|change| match change {
+            (Some(old), Some(new)) => {
                 terms(new) == terms(old) && position(self, new) == position(before, old)
-            })
-        };
-        self.nodes.iter().map(Arc::as_ptr).eq(before.nodes.iter().map(Arc::as_ptr))
-            && self.incarnations == before.incarnations
-            && self.restarting == before.restarting
-            && self.maps.len() >= before.maps.len()
-            && self.maps.iter().zip(&before.maps).all(same_map)
-            && before.buckets.values().all(stays)
+            }
+            (old, _) => old.is_none(),
+        })
     }
 
     /// The next of `self.maps`.
@@ -212,10 +243,11 @@ impl Routes {
 
     fn add_port(&mut self, port: Option<u16>, purpose: impl FnOnce() -> PortRoute) {
         let Some(port) = port.filter(|port| *port != 0) else { return };
-        if let Entry::Vacant(entry) = self.ports.entry(port) {
-            entry.insert(purpose());
-        } else {
+        if self.ports.contains_key(&port) {
+            self.has_conflicts = true;
             self.problems.push(format!("Port {port} is assigned twice. Change one of the two."));
+        } else {
+            self.ports.insert(port, purpose());
         }
     }
 }

@@ -7,6 +7,7 @@ use memdeck_model::address::NodeAddress;
 use super::node::RoutedNode;
 use crate::lock;
 
+#[derive(Clone)]
 pub struct DiscoveryList {
     pub version: u64,
     pub nodes: Vec<Arc<RoutedNode>>,

@@ -4,7 +4,10 @@ mod compile;
 mod discovery;
 mod key_route;
 mod node;
+mod patch;
 mod routes;
+#[cfg(test)]
+mod tests;
 
 pub use self::{
     discovery::DiscoveryList,

@@ -8,11 +8,13 @@ use std::{
 };
 
 use ipnet::IpNet;
+use memdeck_delta::DigestedSnapshot;
 use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId},
     routing::{Mirror, OldServersRoute, Replica},
+    shared_map::{Changed, SharedMap},
 };
 
 use super::{
@@ -22,8 +24,10 @@ use super::{
 use crate::{lock, metrics::BucketMetrics};
 
 /// Everything that the engines look up. The default is the state before any snapshot.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Routes {
+    /// What they were compiled from.
+    pub source: DigestedSnapshot,
     pub installation: String,
     pub version: u64,
     /// Whether they come from the saved snapshot, so that no release is worth waiting for.
@@ -36,15 +40,22 @@ pub struct Routes {
     /// The positions in `nodes` of those that are being restarted.
     pub restarting: Vec<usize>,
     pub(super) maps: Vec<Arc<SlotTable>>,
-    pub buckets: BTreeMap<BucketId, Arc<RoutedBucket>>,
-    pub logins: BTreeMap<Box<[u8]>, Arc<RoutedBucket>>,
+    /// Those of `maps` that are clusters', by cluster and number of copies.
+    pub(super) cluster_maps: BTreeMap<(ClusterId, u8), Arc<SlotTable>>,
+    pub buckets: SharedMap<BucketId, Arc<RoutedBucket>>,
+    /// Those of `buckets` that have a change feed.
+    pub notifying: SharedMap<BucketId, Arc<RoutedBucket>>,
+    pub logins: SharedMap<Arc<[u8]>, Arc<RoutedBucket>>,
     pub anonymous: Option<Arc<RoutedBucket>>,
-    pub ports: BTreeMap<u16, PortRoute>,
+    pub ports: SharedMap<u16, PortRoute>,
+    /// Whether two routes ask for one name or one port, or to be the anonymous bucket.
+    pub(super) has_conflicts: bool,
     /// What the snapshot asks for that cannot be done.
     pub problems: Vec<String>,
 }
 
 /// What a port other than the shared one leads to.
+#[derive(Clone)]
 pub enum PortRoute {
     Bucket(Arc<RoutedBucket>),
     Discovery(DiscoveryList),
@@ -190,6 +201,17 @@ impl Routes {
     /// Whether these come from a snapshot.
     pub fn is_known(&self) -> bool {
         self.version > 0
+    }
+
+    /// The buckets that `before` does not share with these. After a patch that is only those that
+    /// changed, and finding them takes no look at the others.
+    pub fn changes_since<'a>(&'a self, before: &'a Self) -> Vec<Changed<'a, Arc<RoutedBucket>>> {
+        self.buckets.changes_since(&before.buckets, Arc::ptr_eq)
+    }
+
+    /// Whether `other` has the very same nodes, in the same order.
+    pub fn has_nodes_of(&self, other: &Self) -> bool {
+        self.nodes.iter().map(Arc::as_ptr).eq(other.nodes.iter().map(Arc::as_ptr))
     }
 
     pub fn restarting_nodes(&self) -> impl Iterator<Item = NodeId> {

@@ -89,7 +89,7 @@ impl<'a> ChangePublisher<'a> {
         self.surveyed = self.stamp;
         let (routes, time) = (Arc::clone(&self.routes.borrow_and_update()), SystemTime::now());
         let before = mem::take(&mut self.namespaces);
-        for bucket in routes.buckets.values().filter(|bucket| bucket.notifications) {
+        for bucket in routes.notifying.values() {
             let namespace = bucket.namespace_at(time);
             self.namespaces.insert(bucket.id, namespace);
             match before.get(&bucket.id) {

@@ -76,7 +76,7 @@ fn metrics_are_true_and_accepted_by_promtool_while_the_console_is_down() {
     }
 
     rig.console.set(|state| state.down = false);
-    rig.console.change(|snapshot| drop(snapshot.buckets.remove(SHOP)));
+    rig.console.change(|snapshot| snapshot.buckets.remove(snapshot.buckets[SHOP].id));
     assert!(has_series(admin, "gets_total{status=\"hit\"} 2"));
     assert!(!get(admin, "/metrics").1.contains("shop"));
 }

@@ -125,7 +125,7 @@ fn deleting_a_bucket_closes_its_connections() {
     let mut doomed = [logged_in(&rig, "blog", "blog-secret"), rig.client(BLOG)];
     let mut other = rig.client(SHOP);
     doomed[1].set("k", "v");
-    rig.console.change(|snapshot| drop(snapshot.buckets.remove(BLOG)));
+    rig.console.change(|snapshot| snapshot.buckets.remove(snapshot.buckets[BLOG].id));
     doomed.iter_mut().for_each(Client::expect_end);
     assert_eq!(rig.stranger().log_in("blog", "blog-secret"), WRONG);
     other.set("k", "v");

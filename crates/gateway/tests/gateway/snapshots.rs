@@ -89,6 +89,34 @@ fn an_older_snapshot_is_refused_unless_it_is_of_another_installation() {
 }
 
 #[test]
+fn a_delta_that_does_not_fit_its_digest_gives_way_to_one_whole_snapshot() {
+    let (rig, mut client) = Rig::start(1).with_client();
+    let whole_snapshots = || rig.console.read(|console| console.whole_snapshots_sent);
+    let at_first = whole_snapshots();
+    for (is_spoilt, more) in [(false, 0), (true, 1), (false, 1)] {
+        rig.console.set(|console| console.spoils_deltas = is_spoilt);
+        client.set("k", "v");
+        rig.console.change(|snapshot| snapshot.buckets[SHOP].namespace += 1);
+        assert_eq!((client.get("k"), whole_snapshots()), (None, at_first + more));
+    }
+}
+
+#[test]
+fn a_gateway_that_was_killed_restarts_from_the_deltas_in_its_file() {
+    let folder = TempDir::new().unwrap();
+    let (file, copy) = (folder.path().join("snapshot.json"), folder.path().join("copy.json"));
+    let mut rig = Rig::with(1, |config| config.snapshot_file = Some(file.clone()));
+    rig.client(SHOP).set("flushed", "v").ask("flush_all\r\n", "OK\r\n").set("kept", "v");
+    fs::copy(&file, &copy).unwrap();
+    assert!(fs::read_to_string(&copy).unwrap().lines().count() > 1);
+    rig.console.set(|console| console.down = true);
+    rig.config.snapshot_file = Some(copy);
+    rig.restart_gateway();
+    rig.client(SHOP).ask("get flushed kept\r\n", "VALUE kept 0 1\r\nv\r\nEND\r\n");
+    assert_eq!(fs::read_to_string(&file).unwrap().lines().count(), 1);
+}
+
+#[test]
 fn a_gateway_restarts_from_its_file_while_the_console_is_down() {
     let folder = TempDir::new().unwrap();
     let file = folder.path().join("snapshot.json");

@@ -56,8 +56,11 @@ impl World {
                 unknown_ttl_seconds: 1,
             })
         });
-        let snapshot =
-            Snapshot { clusters: vec![cluster(1), cluster(2)], buckets, ..Snapshot::default() };
+        let snapshot = Snapshot {
+            clusters: vec![cluster(1), cluster(2)].into(),
+            buckets: buckets.into(),
+            ..Snapshot::default()
+        };
         let inputs = BucketStepInputs {
             gateways: Some(Vec::new()),
             copy: Some(CopyOutcome::Copied),

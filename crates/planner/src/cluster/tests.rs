@@ -45,8 +45,9 @@ fn add(state: &mut ClusterState, id: i64) {
 fn next(state: &ClusterState, holding_up: &[&str]) -> Option<NextStep> {
     let copies = state.layout.maps[0].copies.code();
     let snapshot = Snapshot {
-        clusters: vec![ClusterRoute { maps: state.layout.slot_maps(), ..ClusterRoute::default() }],
-        buckets: vec![BucketRoute { copies, ..BucketRoute::default() }],
+        clusters: vec![ClusterRoute { maps: state.layout.slot_maps(), ..ClusterRoute::default() }]
+            .into(),
+        buckets: vec![BucketRoute { copies, ..BucketRoute::default() }].into(),
         ..Snapshot::default()
     };
     let gateways = Some(holding_up.iter().map(ToString::to_string).collect());

@@ -128,7 +128,7 @@ impl Sweeper {
                 let start = || AbortOnDropHandle::new(tokio::spawn(sweep));
                 tasks.entry(cluster.id).or_insert_with(start);
             }
-            self.hub.await_newer_than(snapshot.version).await;
+            self.hub.await_nodes_newer_than(snapshot.version).await;
         }
     }
 

@@ -87,7 +87,8 @@ pub struct SimulatedMover<'a> {
 impl<'a> SimulatedMover<'a> {
     pub fn new(control: &'a ControlProcess, work: SimulatedWork) -> Self {
         let stored = control.database.stored.borrow();
-        let nodes = stored.snapshot().clusters.into_iter().flat_map(|cluster| cluster.nodes);
+        let clusters = stored.snapshot().clusters;
+        let nodes = clusters.iter().flat_map(|cluster| cluster.nodes.clone());
         let old = stored.adoption.iter().flat_map(|old| &old.servers);
         let all = nodes.map(|node| (node, KeyListing::Complete));
         let all = all.chain(old.map(|server| (server.node.clone(), server.listing)));

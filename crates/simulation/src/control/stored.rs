@@ -254,7 +254,7 @@ impl StoredCluster {
             installation: "simulation".to_owned(),
             version: self.version,
             clusters: self.clusters.iter().map(cluster).collect(),
-            buckets,
+            buckets: buckets.into(),
         }
     }
 }

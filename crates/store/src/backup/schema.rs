@@ -6,7 +6,7 @@ use super::format::{BackedUpTable, BackupError};
 use crate::{Db, Result, database::created, query::unprepared, sql};
 
 /// What belongs to running control servers, and what a restore must not bring back to life.
-const NOT_COPIED: [&str; 8] = [
+const NOT_COPIED: [&str; 9] = [
     "consoles",
     "lease",
     "logins",
@@ -15,6 +15,7 @@ const NOT_COPIED: [&str; 8] = [
     "setup_codes",
     "alert_cues",
     "operation_samples",
+    "routing_changes",
 ];
 
 /// The tables whose rows go into a backup.

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use chrono::{TimeDelta, Utc};
+use memdeck_delta::SnapshotHistory;
 use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer};
 use memdeck_model::{
     feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
@@ -25,6 +26,11 @@ pub struct TestConsole(Arc<watch::Sender<State>>);
 #[derive(Default)]
 pub struct State {
     pub snapshot: Arc<Snapshot>,
+    /// Of those that were published, from which gateways get deltas.
+    history: SnapshotHistory,
+    /// Deltas lose their buckets on the way.
+    pub spoils_deltas: bool,
+    pub whole_snapshots_sent: usize,
     pub down: bool,
     /// As if another gateway had yet to acknowledge anything newer.
     pub releases_up_to: Option<u64>,
@@ -61,8 +67,12 @@ impl State {
             && position.received == self.snapshot.version;
         let released = self.acknowledged().min(self.releases_up_to.unwrap_or(u64::MAX));
         let is_news = position.usage_version.is_some_and(|seen| seen != self.sweep.version);
+        let is_published = Arc::ptr_eq(self.history.newest(), &self.snapshot);
+        let mut delta = self.history.delta_for(position).filter(|_| is_published);
+        delta.iter_mut().filter(|_| self.spoils_deltas).for_each(|it| it.buckets.clear());
         Update {
-            snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)),
+            snapshot: (!has_it && delta.is_none()).then(|| Arc::clone(&self.snapshot)),
+            delta,
             released,
             usage_version: self.sweep.version,
             sweeps: is_news.then(|| Arc::clone(&self.sweep)).into_iter().collect(),
@@ -85,8 +95,10 @@ impl TestConsole {
         // It never sweeps, so quotas hold only in the tests that give a usage report of their own.
         let (cluster, finished) = (ClusterId(1), u64::MAX);
         let sweep = SweepUsage { cluster, version: 1, finished, ..SweepUsage::default() };
-        let (snapshot, sweep) = (snapshot.into(), sweep.into());
-        Self(Arc::new(watch::Sender::new(State { snapshot, sweep, ..State::default() })))
+        let mut state =
+            State { snapshot: snapshot.into(), sweep: sweep.into(), ..State::default() };
+        state.history.push(Arc::clone(&state.snapshot));
+        Self(Arc::new(watch::Sender::new(state)))
     }
 
     /// Returns once the gateway has a snapshot.
@@ -122,6 +134,7 @@ impl TestConsole {
             snapshot.version += 1;
             edit(snapshot);
             version = snapshot.version;
+            state.history.push(Arc::clone(&state.snapshot));
         });
         version
     }
@@ -190,13 +203,15 @@ impl ControlApi for TestConsole {
         let has_news = |state: &State| {
             let update = state.update_for(&position);
             position.leaving
-                || update.snapshot.is_some()
+                || update.has_routing()
                 || update.released > position.released
                 || !update.sweeps.is_empty()
         };
         timeout(Duration::from_millis(200), self.0.subscribe().wait_for(has_news)).await.ok();
         self.reachable()?;
-        Ok(self.read(|state| state.update_for(&position)))
+        let update = self.read(|state| state.update_for(&position));
+        self.set(|state| state.whole_snapshots_sent += usize::from(update.snapshot.is_some()));
+        Ok(update)
     }
 
     async fn report(&self, report: Report) -> CallResult<()> {

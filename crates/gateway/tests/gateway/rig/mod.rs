@@ -214,8 +214,8 @@ pub fn snapshot(endpoints: &[NodeEndpoint]) -> Snapshot {
     Snapshot {
         installation: "test".into(),
         version: 1,
-        clusters: vec![cluster],
-        buckets: vec![bucket(1, "shop"), bucket(2, "blog")],
+        clusters: vec![cluster].into(),
+        buckets: vec![bucket(1, "shop"), bucket(2, "blog")].into(),
     }
 }
 
