@@ -20,7 +20,7 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
   const client = await Connection.logIn(gateway.port, "shop", secret);
   await expect(async () => {
     await client.get("key");
-    const figures = [/^\d+\.\d+\.\d+$/, /^[1-9]\d*$/, /^1$/, /^[1-9].*\/s$/, /\d (µs|ms)$/];
+    const figures = [/^\d+\.\d+\.\d+(io_uring|epoll|kqueue)$/, /^[1-9]\d*$/, /^1$/, /^[1-9].*\/s$/, /\d (µs|ms)$/];
     await expect(row.getByRole("cell")).toContainText([...figures, "just now"], { timeout: 300 });
   }).toPass();
 

@@ -5,6 +5,8 @@ use std::{io, net::SocketAddr, path::PathBuf};
 use memdeck_gateway_core::messages::EngineSettings;
 use memdeck_model::link::GatewayIdentity;
 
+use crate::io_choice::IoChoice;
+
 /// A gateway's settings.
 #[derive(Clone, Debug)]
 pub struct GatewayConfig {
@@ -17,6 +19,7 @@ pub struct GatewayConfig {
     pub tls: Option<TlsFiles>,
     /// Where to serve `/healthz`, `/readyz` and `/metrics`.
     pub admin_listen: Option<SocketAddr>,
+    pub io: IoChoice,
     pub engine: EngineSettings,
 }
 
@@ -29,6 +32,7 @@ impl GatewayConfig {
             snapshot_file: None,
             tls: None,
             admin_listen: None,
+            io: IoChoice::Auto,
             engine: EngineSettings::default(),
         }
     }
@@ -54,4 +58,9 @@ pub enum GatewayStartError {
     Tls(String),
     #[error("The gateway cannot start its threads: {0}.")]
     Threads(io::Error),
+    #[error(
+        "The gateway cannot use io_uring: {0}. That needs Linux 6.1 or later, and must not be \
+         forbidden by kernel.io_uring_disabled or a seccomp profile. Choose auto or epoll."
+    )]
+    IoUring(io::Error),
 }

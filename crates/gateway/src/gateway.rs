@@ -41,7 +41,10 @@ impl GatewayServer {
     ) -> Result<Self, GatewayStartError> {
         let certificate =
             config.tls.clone().map(ServerCertificate::load).transpose()?.map(Arc::new);
-        let pool = Arc::new(WorkerPool::start(&config.engine).map_err(GatewayStartError::Threads)?);
+        let uses_io_uring: bool = config.io.uses_io_uring().map_err(GatewayStartError::IoUring)?;
+        let pool = Arc::new(
+            WorkerPool::start(&config.engine, uses_io_uring).map_err(GatewayStartError::Threads)?,
+        );
         let (listeners, address) =
             Listeners::open(config.listen, Arc::clone(&pool), certificate)
                 .map_err(|cause| GatewayStartError::Listen { address: config.listen, cause })?;

@@ -11,10 +11,18 @@ mod dial;
 mod follow;
 mod gateway;
 mod in_process;
+mod io_choice;
 mod listeners;
+#[cfg(not(target_os = "linux"))]
+mod no_ring;
 mod pings;
 mod pool;
 mod restarts;
+#[cfg(target_os = "linux")]
+mod ring;
+mod ring_clients;
+mod ring_ops;
+mod ring_socket;
 mod snapshot_file;
 mod socket;
 mod status;
@@ -30,5 +38,6 @@ pub use self::{
     control::{CallResult, ControlApi, read_update, write_update},
     gateway::GatewayServer,
     in_process::InProcessConnector,
+    io_choice::IoChoice,
     tls::ServerCertificate,
 };

@@ -42,7 +42,7 @@ pub struct WorkerPool {
 }
 
 impl WorkerPool {
-    pub fn start(settings: &EngineSettings) -> io::Result<Self> {
+    pub fn start(settings: &EngineSettings, uses_io_uring: bool) -> io::Result<Self> {
         let mut settings = EngineSettings { pid: std::process::id(), ..settings.clone() };
         settings.limits.max_connections = connections_possible(settings.limits);
         let count: usize = settings.threads.max(1);
@@ -50,6 +50,7 @@ impl WorkerPool {
             GatewayShared::new(EngineSettings { threads: count, ..settings }, Instant::now());
         let (workers, stopping, draining, threads, arrivals) = Default::default();
         let calls = Arc::new(ControlCalls::new(shared));
+        calls.uses_io_uring.store(uses_io_uring, Relaxed);
         let mut pool = Self { calls, workers, stopping, draining, threads, arrivals };
         for index in 0..count {
             let runtime = Builder::new_current_thread().enable_all().build()?;

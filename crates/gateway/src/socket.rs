@@ -12,11 +12,9 @@ use std::{
 
 use memdeck_dial::Stream;
 use memdeck_gateway_core::lock;
-use tokio::{
-    io::{AsyncReadExt, AsyncWrite},
-    net::TcpStream,
-    task::yield_now,
-};
+use tokio::{io::AsyncReadExt, net::TcpStream, task::yield_now};
+
+use crate::ring_socket::RingSocket;
 
 /// Something that a worker waits on.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,6 +23,7 @@ pub enum WakeSource {
     Link(usize),
     Messages,
     Clock,
+    Ring,
 }
 
 /// Collects the sources that became ready, so that one task can serve them all in one turn.
@@ -108,13 +107,16 @@ enum SocketIo {
     /// It may be a Unix socket: reads and writes are the same for both.
     Plain(TcpStream),
     Layered(Box<dyn Stream>),
+    Ring(RingSocket),
 }
 
 impl SocketIo {
-    fn stream(&mut self) -> &mut dyn Stream {
+    /// The stream that tokio watches, or else the socket that the ring does.
+    fn stream(&mut self) -> Result<Pin<&mut dyn Stream>, &mut RingSocket> {
         match self {
-            Self::Plain(stream) => stream,
-            Self::Layered(stream) => &mut **stream,
+            Self::Plain(stream) => Ok(Pin::new(stream)),
+            Self::Layered(stream) => Ok(Pin::new(&mut **stream)),
+            Self::Ring(socket) => Err(socket),
         }
     }
 }
@@ -134,67 +136,95 @@ pub struct PolledSocket {
 
 impl PolledSocket {
     pub fn new(transport: Transport, waker: Waker) -> io::Result<Self> {
-        let (io, received) = match transport {
+        Ok(match transport {
             Transport::Plain(PlainSocket { fd, received }) => {
-                (SocketIo::Plain(TcpStream::from_std(fd.into())?), received)
+                Self::over(SocketIo::Plain(TcpStream::from_std(fd.into())?), received, waker)
             }
-            Transport::Layered(stream) => (SocketIo::Layered(stream), Vec::new()),
-        };
-        Ok(Self { io, received, waker, unflushed: false, is_readable: true, is_shut_down: false })
+            Transport::Layered(stream) => Self::over(SocketIo::Layered(stream), Vec::new(), waker),
+        })
     }
 
-    /// Gives it up without ending its connection. None if it is broken.
-    pub fn detach(self) -> Option<Transport> {
+    pub fn for_ring(socket: RingSocket, received: Vec<u8>, waker: Waker) -> Self {
+        Self::over(SocketIo::Ring(socket), received, waker)
+    }
+
+    fn over(io: SocketIo, received: Vec<u8>, waker: Waker) -> Self {
+        Self { io, received, waker, unflushed: false, is_readable: true, is_shut_down: false }
+    }
+
+    #[inline]
+    pub fn on_ring(&mut self) -> Option<&mut RingSocket> {
+        if let SocketIo::Ring(socket) = &mut self.io { Some(socket) } else { None }
+    }
+
+    #[inline]
+    pub fn as_ring_socket(&self) -> Option<&RingSocket> {
+        if let SocketIo::Ring(socket) = &self.io { Some(socket) } else { None }
+    }
+
+    /// Gives it up without ending its connection. None if it is broken. `undelivered` is the input
+    /// that the ring had for it.
+    pub fn detach(mut self, undelivered: Vec<u8>) -> Option<Transport> {
         let fd: OwnedFd = match self.io {
             SocketIo::Plain(stream) => stream.into_std().ok()?.into(),
             SocketIo::Layered(stream) => return Some(Transport::Layered(stream)),
+            SocketIo::Ring(socket) => socket.into_fd(),
         };
+        self.received.extend(undelivered);
         Some(Transport::Plain(PlainSocket { fd, received: self.received }))
     }
 
-    /// Reads into the spare capacity of `buffer`. After a read that did not fill it, tokio knows
-    /// the socket to be empty, and the next call is pending without a system call.
+    /// Reads into the spare capacity of `buffer`. After a read that did not fill it, the socket is
+    /// known to be empty, and the next call is pending without a system call.
     pub fn read(&mut self, buffer: &mut Vec<u8>) -> Poll<io::Result<usize>> {
         if !self.received.is_empty() {
             let received: Vec<u8> = mem::take(&mut self.received);
             buffer.extend_from_slice(&received);
             return Poll::Ready(Ok(received.len()));
         }
-        let mut stream: &mut dyn Stream = self.io.stream();
-        pin!(AsyncReadExt::read_buf(&mut stream, buffer))
-            .poll(&mut Context::from_waker(&self.waker))
+        match self.io.stream() {
+            Ok(mut stream) => {
+                pin!(stream.read_buf(buffer)).poll(&mut Context::from_waker(&self.waker))
+            }
+            Err(socket) => socket.read(buffer),
+        }
     }
 
-    /// Gives how much of `bytes` it has taken, and whether all are on their way.
+    /// Gives how much of `bytes` it has taken, and whether all are on their way. The ring writes to
+    /// its own sockets.
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<(usize, bool)> {
+        let mut stream = self.io.stream().map_err(|_| io::ErrorKind::Unsupported)?;
         let (context, mut length) = (&mut Context::from_waker(&self.waker), 0);
         while length < bytes.len() {
             self.unflushed = true;
-            match Pin::new(self.io.stream()).poll_write(context, &bytes[length..])? {
+            match stream.as_mut().poll_write(context, &bytes[length..])? {
                 Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Poll::Ready(written) => length += written,
                 Poll::Pending => return Ok((length, false)),
             }
         }
-        self.unflushed =
-            self.unflushed && Pin::new(self.io.stream()).poll_flush(context)?.is_pending();
+        self.unflushed = self.unflushed && stream.poll_flush(context)?.is_pending();
         Ok((length, !self.unflushed))
     }
 
-    /// Makes one attempt, and returns how much was taken. A later [`Self::write`] flushes that, and
-    /// meets any error again.
+    /// Makes one attempt, and returns how much was taken. A later write flushes that, and meets any
+    /// error again.
     pub fn offer(&mut self, parts: [&[u8]; 3]) -> usize {
         self.unflushed = true;
-        let context = &mut Context::from_waker(&self.waker);
-        match Pin::new(self.io.stream()).poll_write_vectored(context, &parts.map(IoSlice::new)) {
-            Poll::Ready(Ok(written)) => written,
-            Poll::Ready(Err(_)) | Poll::Pending => 0,
+        let (context, parts) = (&mut Context::from_waker(&self.waker), &parts.map(IoSlice::new));
+        match self.io.stream().map(|stream| stream.poll_write_vectored(context, parts)) {
+            Ok(Poll::Ready(Ok(written))) => written,
+            Ok(Poll::Ready(Err(_)) | Poll::Pending) => 0,
+            Err(socket) => socket.offer(parts),
         }
     }
 
     /// Tells the peer that nothing more will come.
     pub fn shut_down(&mut self) -> Poll<io::Result<()>> {
-        Pin::new(self.io.stream()).poll_shutdown(&mut Context::from_waker(&self.waker))
+        match self.io.stream() {
+            Ok(stream) => stream.poll_shutdown(&mut Context::from_waker(&self.waker)),
+            Err(socket) => Poll::Ready(socket.shut_down()),
+        }
     }
 
     /// Asks for another turn, when there is more to do than is fair in one.

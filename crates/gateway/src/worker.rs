@@ -2,9 +2,10 @@
 //! the engine asks.
 
 use std::{
+    io,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     pin::pin,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll},
     time::{Duration, Instant, SystemTime},
 };
@@ -21,7 +22,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use crate::{
     control::ControlCalls,
     dial::{ConnectError, NodeStream, connect_to_node},
-    socket::{PolledSocket, ReadyList, Transport, WakeSource},
+    ring_clients::{ClientRing, SOCKETS_PER_ROUND},
+    socket::{PlainSocket, PolledSocket, ReadyList, Transport, WakeSource},
 };
 
 const CLIENT_READ_SIZE: usize = 64 << 10;
@@ -48,6 +50,8 @@ struct GatewayWorker {
     calls: Arc<ControlCalls>,
     messages: mpsc::UnboundedSender<WorkerMessage>,
     ready: Arc<ReadyList>,
+    /// Without it, tokio watches the plain clients too.
+    ring: Option<ClientRing>,
     /// By the engine's numbers.
     clients: Vec<Option<PolledSocket>>,
     nodes: Vec<Option<NodeSocket>>,
@@ -66,9 +70,10 @@ pub async fn run_worker(
     let shared = Arc::clone(&calls.shared);
     let engine = Engine::new(shared, thread, rand::random(), Instant::now(), SystemTime::now());
     let (ready, clients, nodes, draining) = Default::default();
+    let ring: Option<ClientRing> = open_ring(&calls, &ready);
     let scratch: Vec<u8> = Vec::with_capacity(CLIENT_READ_SIZE);
     let mut worker =
-        GatewayWorker { engine, calls, messages, ready, clients, nodes, scratch, draining };
+        GatewayWorker { engine, calls, messages, ready, ring, clients, nodes, scratch, draining };
     let mut sources: Vec<WakeSource> = vec![WakeSource::Messages, WakeSource::Clock];
     let (mail, clock) = (worker.ready.waker(sources[0]), worker.ready.waker(sources[1]));
     let mut timer = pin!(sleep(Duration::ZERO));
@@ -84,15 +89,14 @@ pub async fn run_worker(
                 worker.handle(message);
             }
             sources.iter().for_each(|source| worker.wake(*source));
+            worker.receive_from_ring();
             while sources.contains(&WakeSource::Clock)
                 && timer.poll_unpin(&mut Context::from_waker(&clock)).is_ready()
             {
                 worker.engine.tick();
                 timer.as_mut().reset(worker.engine.next_tick().into());
             }
-            while let Some(output) = worker.engine.poll() {
-                worker.perform(output);
-            }
+            worker.finish_turn();
             if worker.engine.has_stopped() {
                 return worker.engine.hand_over_samples();
             }
@@ -107,6 +111,16 @@ pub async fn run_worker(
         worker.calls.new_changes.notify_one();
         resume_unwind(panic);
     }
+}
+
+fn open_ring(calls: &ControlCalls, ready: &Arc<ReadyList>) -> Option<ClientRing> {
+    let open = || ClientRing::open(ready.waker(WakeSource::Ring));
+    let opened = calls.uses_io_uring.load(Relaxed).then(open)?;
+    if let Err(error) = &opened {
+        tracing::warn!(%error, "A gateway thread does without io_uring");
+        calls.uses_io_uring.store(false, Relaxed);
+    }
+    opened.ok()
 }
 
 fn slot<T>(all: &mut Vec<Option<T>>, index: usize) -> &mut Option<T> {
@@ -126,6 +140,9 @@ impl GatewayWorker {
             WorkerMessage::Command(command, draining) => {
                 if matches!(command, EngineCommand::Stop) {
                     // What has reached a socket counts as in flight.
+                    for _ in 0..=self.clients.len() / SOCKETS_PER_ROUND {
+                        self.receive_from_ring();
+                    }
                     for client in 0..self.clients.len() {
                         self.wake(WakeSource::Client(client));
                         self.read_client(client);
@@ -139,7 +156,13 @@ impl GatewayWorker {
     }
 
     fn attach_client(&mut self, client: usize, transport: Transport) {
-        let socket = PolledSocket::new(transport, self.ready.waker(WakeSource::Client(client)));
+        let waker = self.ready.waker(WakeSource::Client(client));
+        let socket: io::Result<PolledSocket> = match (transport, &mut self.ring) {
+            (Transport::Plain(PlainSocket { fd, received }), Some(ring)) => {
+                Ok(PolledSocket::for_ring(ring.attach(fd, client), received, waker))
+            }
+            (transport, _) => PolledSocket::new(transport, waker),
+        };
         if let Err(error) = &socket {
             tracing::warn!(%error, "The gateway cannot watch a connection");
             self.engine.client_closed(client);
@@ -150,7 +173,45 @@ impl GatewayWorker {
     /// Takes a client's connection out of this worker, with the input that the engine has not been
     /// given. No write to it is under way.
     pub fn detach_client(&mut self, client: usize) -> Option<Transport> {
-        self.clients.get_mut(client)?.take()?.detach()
+        let socket: PolledSocket = self.clients.get_mut(client)?.take()?;
+        let on_ring = self.ring.as_mut().zip(socket.as_ring_socket());
+        let undelivered = on_ring.map_or(Some(Vec::new()), |(ring, socket)| ring.detach(socket));
+        socket.detach(undelivered?)
+    }
+
+    fn close_client(&mut self, client: usize) {
+        let socket: Option<PolledSocket> = self.clients[client].take();
+        let on_ring = socket.as_ref().and_then(PolledSocket::as_ring_socket);
+        if let (Some(ring), Some(socket)) = (&mut self.ring, on_ring) {
+            ring.abandon(socket);
+        }
+    }
+
+    fn receive_from_ring(&mut self) {
+        if let Some(ring) = &mut self.ring {
+            ring.receive(&mut self.engine, &mut self.clients);
+        }
+    }
+
+    /// Call it after a read, which may have left the waiting to the ring.
+    fn list_for_ring(&mut self, client: usize) {
+        let socket = self.clients[client].as_mut().and_then(PolledSocket::on_ring);
+        if let (Some(ring), Some(socket)) = (&mut self.ring, socket) {
+            ring.list(socket);
+        }
+    }
+
+    /// Does all that the engine asks. What the ring has sent may let it ask for more.
+    fn finish_turn(&mut self) {
+        loop {
+            while let Some(output) = self.engine.poll() {
+                self.perform(output);
+            }
+            let Self { ring, engine, clients, .. } = self;
+            if !ring.as_mut().is_some_and(|ring| ring.submit(engine, clients)) {
+                return;
+            }
+        }
     }
 
     fn wake(&mut self, source: WakeSource) {
@@ -162,16 +223,22 @@ impl GatewayWorker {
                 }
             }
             WakeSource::Link(link) => self.read_node(link),
-            WakeSource::Messages | WakeSource::Clock => {}
+            WakeSource::Messages | WakeSource::Clock | WakeSource::Ring => {}
         }
     }
 
     fn perform(&mut self, output: EngineOutput) {
         use EngineOutput::*;
         match output {
-            ReadClient(client) => self.read_client(client),
+            ReadClient(client) => {
+                self.read_client(client);
+                self.list_for_ring(client);
+            }
             WriteClient(client) => {
                 let Some(socket) = &mut self.clients[client] else { return };
+                if let (Some(ring), Some(socket)) = (&mut self.ring, socket.on_ring()) {
+                    return ring.write(socket, &mut self.engine);
+                }
                 match socket.write(self.engine.client_output(client)) {
                     Ok((length, is_flushed)) => {
                         self.engine.client_written(client, length, is_flushed)
@@ -180,8 +247,11 @@ impl GatewayWorker {
                 }
             }
             WakeClient(client) => self.clients[client].iter().for_each(PolledSocket::wake),
-            ShutDownClient(client) => self.linger(client),
-            CloseClient(client) => self.clients[client] = None,
+            ShutDownClient(client) => {
+                self.linger(client);
+                self.list_for_ring(client);
+            }
+            CloseClient(client) => self.close_client(client),
             Dial(link, node) => {
                 let limit: Duration = self.calls.shared.settings.limits.node_timeout;
                 let dial = async move { connect_to_node(&node, limit).await };

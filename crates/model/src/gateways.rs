@@ -59,6 +59,8 @@ pub struct GatewayLoad {
     /// Whether it has been told to stop, and serves on until load balancers have noticed.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub draining: bool,
+    /// Its I/O back end: `io_uring`, `epoll` or `kqueue`. Null from a version that does not tell.
+    pub io: Option<String>,
 }
 
 /// What a gateway holds of clients' unread replies and half-received requests.

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser, value_parser};
-use memdeck_gateway::GatewayLimits;
+use memdeck_gateway::{GatewayLimits, IoChoice};
 use memdeck_model::{
     MB,
     link::CONTACT_LIMIT,
@@ -66,6 +66,10 @@ pub struct ServeArguments {
     #[arg(long, env = "MEMDECK_GATEWAY_THREADS", default_value = "1")]
     #[arg(value_name = "N", value_parser = threads)]
     pub gateway_threads: NonZeroUsize,
+
+    /// How memcached clients are served: io_uring, epoll, or auto for io_uring where it works
+    #[arg(long, env = "MEMDECK_GATEWAY_IO", default_value = "auto", value_name = "BACKEND")]
+    pub gateway_io: IoChoice,
 
     /// The zone whose nodes the gateway reads from, for buckets with a copy on every node
     #[arg(long, env = "MEMDECK_GATEWAY_ZONE", value_name = "ZONE")]
@@ -156,6 +160,10 @@ pub struct GatewayArguments {
     #[arg(long, env = "MEMDECK_THREADS", default_value = "1")]
     #[arg(value_name = "N", value_parser = threads)]
     pub threads: NonZeroUsize,
+
+    /// How memcached clients are served: io_uring, epoll, or auto for io_uring where it works
+    #[arg(long, env = "MEMDECK_IO", default_value = "auto", value_name = "BACKEND")]
+    pub io: IoChoice,
 
     /// A PEM certificate chain that lets memcached clients use TLS. Read again when it changes
     #[arg(long, env = "MEMDECK_TLS_CERT", value_name = "FILE", requires = "tls_key")]

@@ -19,6 +19,7 @@ use crate::{
 /// For the gateway inside `memdeck serve`. Its id is still to be filled in.
 pub fn built_in_config(arguments: &ServeArguments) -> Result<GatewayConfig> {
     let mut config = GatewayConfig::new(arguments.gateway_listen, identity("embedded", None));
+    config.io = arguments.gateway_io;
     config.engine.threads = arguments.gateway_threads.get();
     config.engine.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.engine.limits = arguments.limits.limits();

@@ -32,6 +32,7 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
     let mut config = GatewayConfig::new(arguments.listen, super::identity(&id.get(), name));
     config.identity.instance = Some(instance);
     config.identity.earlier_instances = earlier_instances;
+    config.io = arguments.io;
     config.engine.threads = arguments.threads.get();
     config.engine.zone = arguments.zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.engine.stop_after = arguments.stop_after_seconds.map(Duration::from_secs);

@@ -36,6 +36,13 @@ fn snapshot(gateway: Memo<Gateway>) -> AnyView {
     vec![version, any_view! { <small>{text(way)}</small> }].into_any()
 }
 
+/// With its I/O back end below.
+fn version(gateway: Memo<Gateway>) -> AnyView {
+    let io = move || gateway.read().load.as_ref().and_then(|load| load.io.clone());
+    let io = any_view! { <small>{text(move || io().unwrap_or_default())}</small> };
+    vec![text(move || gateway.read().version.clone()), io].into_any()
+}
+
 /// Its use of the memory budget, and below that what it has refused or closed since it started.
 fn buffers(gateway: Memo<Gateway>) -> AnyView {
     let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
@@ -67,7 +74,7 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
         Column::new("State", |it: Memo<Gateway>| live_badge(move || it.with(state)))
             .by_text(|gateway| state(gateway).1.to_owned())
             .class("steady"),
-        Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
+        Column::new("Version", version).by_text(|gateway| gateway.version.clone()),
         Column::new("Snapshot", snapshot).by_number(|it| Some(it.snapshot as f64)).class("number"),
         Column::number("Connections", load(|load| Some(load.connections)), format::number),
         Column::number("Ops", load(|load| Some(load.ops)), format::rate),

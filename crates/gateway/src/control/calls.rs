@@ -3,7 +3,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -67,6 +67,8 @@ pub struct ControlCalls {
     pub shared: Arc<GatewayShared>,
     pub restarts: RestartLog,
     pub status: GatewayStatus,
+    /// Whether workers open an io_uring. One that cannot clears it, so that reports tell.
+    pub uses_io_uring: AtomicBool,
     pub subscriptions: Subscriptions,
     pub new_writes: Notify,
     pub new_failures: Notify,
@@ -85,6 +87,7 @@ impl ControlCalls {
             shared,
             restarts,
             status: GatewayStatus::default(),
+            uses_io_uring: AtomicBool::new(false),
             subscriptions,
             new_writes,
             new_failures,

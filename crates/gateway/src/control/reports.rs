@@ -1,7 +1,7 @@
 //! Closes a report each second, and sends the reports until the control server has them.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -18,6 +18,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{calls::ControlCalls, server::ControlApi};
+use crate::io_choice::backend_name;
 
 const CALL_LIMIT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(500);
@@ -44,6 +45,7 @@ pub async fn send_reports(
                 builder.close_second(&calls.shared, &routes, Instant::now(), Utc::now());
             second.load.failures = Some(calls.restarts.figures());
             calls.status.note_second(&mut second, &routes);
+            second.load.io = Some(backend_name(calls.uses_io_uring.load(Relaxed)).to_owned());
             backlog.send_modify(|backlog| backlog.add(second));
         }
     };

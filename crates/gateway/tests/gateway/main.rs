@@ -2,6 +2,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod admin;
+#[cfg(target_os = "linux")]
+mod backends;
 mod binary;
 mod bucket_limits;
 mod clients;
