@@ -41,6 +41,29 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
   await expect(row).toHaveCount(0);
 });
 
+test("a gateway shows its admin port and its sockets, and drains before it stops", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  await memdeck.addNode(await servers.memcached());
+  await memdeck.createBucket("shop");
+  await ui.goTo("Gateways");
+  await ui.press("Create a gateway token");
+  await ui.submit("Create token", { Name: "edge" });
+  const sockets = servers.folder();
+  const flags = ["--admin-listen", "127.0.0.1:0", "--socket-dir", sockets];
+  const gateway = await servers.gateway(memdeck.url, await ui.takeSecret("Token"), "edge-1", ...flags);
+
+  const row = ui.row("edge-1");
+  await expect(row).toContainText(/Health and metrics on 127\.0\.0\.1:[1-9]/);
+  await expect(row).toContainText(`Sockets in ${sockets}`);
+  const stopped = gateway.child.stop("SIGTERM");
+  await expect(row).toContainText("Draining");
+  await stopped;
+  await expect(row).toContainText("Stopped");
+});
+
 test("an API token works until it is revoked", async ({ ui, memdeck, request }) => {
   await ui.goTo("API tokens");
   await ui.press("Create token");
@@ -55,4 +78,36 @@ test("an API token works until it is revoked", async ({ ui, memdeck, request }) 
   await ui.press("Revoke", ui.row("deploy"));
   await ui.confirm("Revoke token");
   expect(await status()).toBe(401);
+});
+
+test("a routing token comes from its bucket's page, and its client is listed", async ({
+  ui,
+  memdeck,
+  request,
+  servers,
+}) => {
+  await memdeck.addNode(await servers.memcached());
+  await memdeck.createBucket("shop");
+  await ui.visit("/buckets/shop");
+  await ui.press("Create a routing token");
+  await expect(ui.page.getByRole("dialog")).toContainText("an application that you trust");
+  await ui.submit("Create token", { Name: "storefront" });
+  await expect(ui.code("Code")).toContainText("Cache::connect");
+  const environment = await ui.code("Environment").innerText();
+  const token = await ui.takeSecret("Token");
+  expect(environment).toContain(`memdeck+http://${token}@`);
+
+  const headers = { authorization: `Bearer ${token}` };
+  const gateway = { id: "client:1", name: "web-1", version: "0.1.0", address: "" };
+  const versions = { installation: "", received: 0, acknowledged: 0, released: 0 };
+  const data = { gateway, ...versions, problems: [], leaving: false };
+  await ui.goTo("Gateways");
+  await expect(async () => {
+    await request.post(`${memdeck.url}/api/v1/gateway/follow`, { headers, data });
+    await expect(ui.row("web-1")).toContainText("routing client of shop", { timeout: 1000 });
+  }).toPass();
+  await expect(ui.row("web-1")).toHaveCount(0);
+
+  await ui.goTo("API tokens");
+  await expect(ui.row("storefront")).toContainText("Routing client of shop");
 });

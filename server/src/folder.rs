@@ -6,6 +6,7 @@ use std::{
     io::{ErrorKind, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
+    sync::Arc,
     thread,
     time::Duration,
 };
@@ -23,7 +24,7 @@ const LOCK_PAUSE: Duration = Duration::from_millis(50);
 /// A folder that this process alone uses, until the value is dropped or the process ends.
 pub struct DataFolder {
     path: PathBuf,
-    _lock: File,
+    lock: Arc<File>,
 }
 
 impl DataFolder {
@@ -42,7 +43,7 @@ impl DataFolder {
             .with_context(|| format!("cannot write to the data folder {}", path.display()))?;
         for _ in 0..LOCK_TRIES {
             match lock.try_lock() {
-                Ok(()) => return Ok(Self { path, _lock: lock }),
+                Ok(()) => return Ok(Self::locked_by(path, Arc::new(lock))),
                 Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
                 Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
             }
@@ -51,6 +52,15 @@ impl DataFolder {
             "another Memdeck is using {}. Stop it, or give this one its own --data-dir",
             path.display()
         )
+    }
+
+    /// For a folder whose `lock` is held already, by this process or by one that has passed it on.
+    pub fn locked_by(path: PathBuf, lock: Arc<File>) -> Self {
+        Self { path, lock }
+    }
+
+    pub fn lock(&self) -> Arc<File> {
+        Arc::clone(&self.lock)
     }
 
     pub fn path(&self) -> &Path {

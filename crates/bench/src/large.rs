@@ -14,19 +14,18 @@ use tokio::{net::TcpStream, time};
 use crate::{
     load::{self, Exchange},
     options::BenchOptions,
-    report::{BenchTarget::Under, Targets, median, milliseconds, three_digits},
+    report::{BenchTarget::Under, Targets},
     rig::{BenchRig, NODES, PortBucket, ProxyProcess, small_nodes},
     usage,
 };
 
-/// No more, since this machine is also every node and gateway: about 30 fill two cores.
-const GATEWAYS: u8 = 10;
+/// No more, since this machine is also every node and gateway.
+pub const GATEWAYS: u8 = 10;
 const BUSY_GATEWAYS: usize = 5;
 /// With these, a second's gets reach 95% of the nodes.
 const KEYS_FOR_EACH_NODE: usize = 3;
 const SETTLING_SECONDS: u64 = 5;
 const WATCHED_SECONDS: u64 = 15;
-const FLUSHES: usize = 5;
 
 /// Has each client send `traffic` once a second.
 async fn drive(clients: &mut [TcpStream], traffic: &Exchange, seconds: u64) -> Result<()> {
@@ -69,8 +68,11 @@ async fn watch(
     Ok(shares[2])
 }
 
-pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
-    let size: usize = options.nodes as usize;
+/// Two clusters of `size` nodes, each with a bucket of the cluster's name.
+pub async fn two_clusters(
+    binary: &Path,
+    size: usize,
+) -> Result<(Vec<Memcached>, BenchRig, Vec<PortBucket>)> {
     let nodes: Vec<Memcached> = small_nodes(2 * size - NODES)?;
     let rig: BenchRig = BenchRig::start(binary).await?;
     rig.post("/clusters", json!({ "name": "second" })).await?;
@@ -80,6 +82,12 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
         rig.add_nodes_to(cluster, nodes).await?;
         buckets.push(rig.bucket_with(cluster, json!({"cluster": cluster, "quota_mb": 64})).await?);
     }
+    Ok((nodes, rig, buckets))
+}
+
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
+    let size: usize = options.nodes as usize;
+    let (_nodes, rig, buckets) = two_clusters(binary, size).await?;
     let keys: Vec<String> = (0..size * KEYS_FOR_EACH_NODE).map(|n| format!("k{n}")).collect();
     let gets: Vec<String> =
         keys.chunks(500).map(|keys| format!("get {}\r\n", keys.join(" "))).collect();
@@ -104,18 +112,5 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
     }
     let what: String = format!("{BUSY_GATEWAYS} of them busy");
     watch(&what, &rig, &gateways[0], &mut clients, &traffic).await?;
-
-    let mut times: Vec<f64> = Vec::new();
-    let before: Duration = usage::cpu_time(rig.serve.id())?;
-    for _ in 0..FLUSHES {
-        times.push(milliseconds(rig.post("/buckets/default/flush", json!({}))).await?);
-    }
-    let cpu: Duration = usage::cpu_time(rig.serve.id())?.saturating_sub(before) / FLUSHES as u32;
-    println!(
-        "A flush takes {} ms, and {} ms of the control server's CPU. Its memory peaked at {:.0} MB.",
-        three_digits(median(times)),
-        cpu.as_millis(),
-        usage::peak_resident_mb(rig.serve.id())?
-    );
     Ok(())
 }

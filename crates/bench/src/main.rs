@@ -1,6 +1,7 @@
 //! Measures a release build of Memdeck from outside, and prints each figure beside its target.
 
 mod adoption;
+mod changes;
 mod console;
 mod dataset;
 mod failover;
@@ -20,6 +21,7 @@ mod rebalance;
 mod report;
 mod restart;
 mod rig;
+mod routing;
 mod sampling;
 mod sharing;
 mod shop;
@@ -78,7 +80,7 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
     let mut report = Targets::default();
     for benchmark in Benchmark::value_variants() {
         let by_default = options.benchmarks.is_empty()
-            && !matches!(benchmark, Benchmark::Large | Benchmark::Soak);
+            && !matches!(benchmark, Benchmark::Large | Benchmark::Changes | Benchmark::Soak);
         if !by_default && !options.benchmarks.contains(benchmark) {
             continue;
         }
@@ -100,9 +102,11 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             Benchmark::Sharing => sharing::measure(&binary, &mut report).await?,
             Benchmark::Sampling => sampling::measure(&rig, options, &mut report).await?,
             Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
+            Benchmark::Routing => routing::measure(&binary, options, &mut report).await?,
             Benchmark::Shop => shop::judge(&shop::measure(&binary, options).await?, &mut report),
             Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
             Benchmark::Large => large::measure(&binary, options, &mut report).await?,
+            Benchmark::Changes => changes::measure(&binary, options, &mut report).await?,
             Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
             Benchmark::Console => console::measure(&rig, options, &mut report).await?,
         }

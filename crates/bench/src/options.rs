@@ -37,12 +37,16 @@ pub enum Benchmark {
     Sampling,
     /// Creating, listing and serving with 10,000 buckets
     Buckets,
+    /// The routing client's latency, beside a bare node's and a gateway's
+    Routing,
     /// The example shop, with each way to cache
     Shop,
     /// Collecting from 50 and from 500 nodes, and serving their charts
     Fleet,
     /// The costs of 1,000 nodes, and of each gateway before them. It runs only when named
     Large,
+    /// Flushes and new buckets with 1,000 nodes, 10,000 buckets and 10 gateways. It runs only when named
+    Changes,
     /// Traffic while nodes, control servers and Postgres are killed in turn. It runs only when named
     Soak,
 }
@@ -51,7 +55,7 @@ pub enum Benchmark {
 #[derive(Parser)]
 #[command(name = "./x bench", bin_name = "./x bench")]
 pub struct BenchOptions {
-    /// What to measure [default: all but `large` and `soak`]
+    /// What to measure [default: all but `large`, `changes` and `soak`]
     #[arg(value_name = "NAME")]
     pub benchmarks: Vec<Benchmark>,
 
@@ -75,7 +79,7 @@ pub struct BenchOptions {
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
     pub keys: u64,
 
-    /// The nodes of the larger fleet. The smaller has a tenth, and `large` twice as many
+    /// The nodes of the larger fleet. The smaller has a tenth, and `large` and `changes` twice as many
     #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(40..=500))]
     pub nodes: u64,
 

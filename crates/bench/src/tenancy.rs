@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use memdeck_model::{buckets::Bucket, usage::ClusterUsage};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::time;
 
 use crate::{
@@ -22,7 +22,7 @@ use crate::{
     usage,
 };
 
-const BUCKETS: usize = 10_000;
+pub const BUCKETS: usize = 10_000;
 const CREATIONS: usize = 40;
 const PAGE_LOADS: usize = 40;
 const SWEEPS: usize = 3;
@@ -117,15 +117,7 @@ pub async fn many_buckets(
     let rig = BenchRig::start(binary).await?;
     let browser = ConsoleBrowser::log_in(&rig).await?;
     let first = rig.bucket("first").await?;
-    rig.patch("/clusters/default", json!({ "overcommit": true })).await?;
-    // Through the API, these would take minutes.
-    rig.sql(&format!(
-        "insert into buckets (name, cluster_id, tenant_id, application, quota_mb, networks, anonymous, token, secret_hash)
-         select 'bucket-' || n, cluster_id, tenant_id, 'application-' || n % 500, 1, networks, false, n,
-                encode(sha256(gen_random_uuid()::text::bytea), 'hex')
-         from buckets, generate_series(2, {BUCKETS}) as n;
-         analyze buckets"
-    ))?;
+    add_idle_buckets(&rig).await?;
     rig.post("/buckets/first/flush", json!({})).await?;
 
     println!("\nWith {BUCKETS} buckets\n{:<24}{:>8}{:>8}", "", "p50 ms", "p95 ms");
@@ -145,4 +137,23 @@ pub async fn many_buckets(
     let (times, _) = browser.time("/buckets", PAGE_LOADS).await?;
     judge("the list page", times, 100.0);
     gateway::against_twemproxy(&rig, options, &format!("{BUCKETS} buckets, "), report).await
+}
+
+/// Gives each cluster that has one bucket its share of [`BUCKETS`]. They are named `bucket-N`.
+pub async fn add_idle_buckets(rig: &BenchRig) -> Result<()> {
+    let clusters: Vec<Value> = rig.items("/clusters").await?;
+    for name in clusters.iter().filter_map(|cluster| cluster["name"].as_str()) {
+        rig.patch(&format!("/clusters/{name}"), json!({ "overcommit": true })).await?;
+    }
+    let count: usize = clusters.len();
+    // Through the API, these would take minutes.
+    rig.sql(&format!(
+        "insert into buckets (name, cluster_id, tenant_id, application, quota_mb, networks, anonymous, token, secret_hash)
+         select 'bucket-' || n, cluster_id, tenant_id, 'application-' || n % 500, 1, networks, false, n,
+                encode(sha256(gen_random_uuid()::text::bytea), 'hex')
+         from (select *, row_number() over () as place from buckets) as first, generate_series({count} + 1, {BUCKETS}) as n
+         where n % {count} = place - 1;
+         analyze buckets"
+    ))?;
+    Ok(())
 }

@@ -148,6 +148,7 @@ pub(crate) fn run_for_gateways(session: &ApiSession, verb: GatewayVerb) -> Resul
                 "CONNECTIONS" => optional(gateway.load.as_ref().map(|load| load.connections)),
                 "OPS" => or_unknown(gateway.load.as_ref(), |load| format::rate(load.ops as f64)),
                 "LAST CONTACT" => time(gateway.last_contact_at),
+                "CLIENT OF" => optional(gateway.bucket),
             },
         ),
         GatewayVerb::Remove { id } => session

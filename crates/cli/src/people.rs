@@ -104,6 +104,10 @@ pub enum TokenVerb {
     Add {
         #[command(flatten)]
         token: NewUserArguments,
+        /// With the role gateway: makes a routing token, for an application that talks straight to
+        /// this bucket's nodes, and so is trusted
+        #[arg(long, value_name = "NAME")]
+        bucket: Option<String>,
         /// When it ends. By default it does not
         #[arg(long, value_name = "DAYS", value_parser = value_parser!(u16).range(1..))]
         expires_in_days: Option<u16>,
@@ -126,11 +130,17 @@ pub(crate) fn run_for_token(session: &ApiSession, verb: TokenVerb) -> Result {
                 "TENANT" => optional(token.tenant),
                 "EXPIRES" => optional(token.expires_at.map(time)),
                 "LAST USED" => optional(token.last_used_at.map(time)),
+                "BUCKET" => optional(token.bucket),
             },
         ),
-        TokenVerb::Add { token: NewUserArguments { name, role, tenant }, expires_in_days } => {
+        TokenVerb::Add {
+            token: NewUserArguments { name, role, tenant },
+            bucket,
+            expires_in_days,
+        } => {
             let expires_at = expires_in_days.map(|days| Utc::now() + TimeDelta::days(days.into()));
-            let answer = session.post("/tokens", NewToken { name, role, tenant, expires_at })?;
+            let answer =
+                session.post("/tokens", NewToken { name, role, tenant, bucket, expires_at })?;
             let IssuedToken { name, token, .. } = typed(&answer)?;
             let sentence = format!("Created the token {name}. It is shown this once:");
             session.reveal(&answer, &sentence, token.expose())

@@ -28,6 +28,17 @@ impl Cache {
     /// | `compress_above` | 4096 | Values of more bytes are compressed. |
     /// | `ca` | the system's | A PEM file of the authorities to trust. |
     ///
+    /// With the feature `routing`, `memdeck+https://TOKEN@CONSOLE?OPTIONS` or `memdeck+http://…`
+    /// talks straight to the nodes, which only a trusted application may. `TOKEN` is a routing token,
+    /// from the bucket's page. Such a client stops 2.5 s after it last heard from the control server.
+    ///
+    /// | Further option | Default | Meaning |
+    /// | --- | --- | --- |
+    /// | `fallback` | none | `memdeck://BUCKET:SECRET@HOST,HOST`: gateways that serve meanwhile. |
+    /// | `name` | program and host | What the console calls this client. |
+    /// | `node_timeout_ms` | 1000 | How long a node may take to answer. |
+    /// | `zone` | none | Its zone, for buckets with a copy on every node. |
+    ///
     /// It fails for a bad URL, login or certificate. If the gateways are merely down it succeeds,
     /// and keeps dialling them. It must be called on a tokio runtime, which runs its tasks.
     ///
@@ -110,8 +121,13 @@ impl Cache {
     }
 
     /// Sends the control server the last second's counts, which would be lost if the process ended now.
+    /// The last handle of a routing client also signs off, so that no change waits for its lease.
     pub async fn close(self) {
         self.core.reporter.report().await;
+        #[cfg(feature = "routing")]
+        if let Some(router) = Arc::into_inner(self.core).and_then(|it| it.dialer.router.clone()) {
+            router.close().await;
+        }
     }
 
     pub(crate) fn key(&self, key: &str) -> String {

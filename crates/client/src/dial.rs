@@ -12,6 +12,8 @@ use rustls::{
 };
 use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 
+#[cfg(feature = "routing")]
+use crate::routing::InProcessRouter;
 use crate::{
     Error, Result,
     settings::{GatewayAddress, UrlSettings},
@@ -21,12 +23,30 @@ use crate::{
 pub struct Dialer {
     pub settings: UrlSettings,
     tls: Option<Arc<ClientConfig>>,
+    #[cfg(feature = "routing")]
+    pub router: Option<Arc<InProcessRouter>>,
 }
 
 impl Dialer {
-    pub fn new(settings: UrlSettings) -> Result<Self> {
-        let tls = settings.tls.then(|| tls_config(&settings)).transpose()?;
-        Ok(Self { settings, tls })
+    pub async fn new(settings: UrlSettings) -> Result<Self> {
+        Ok(Self {
+            tls: settings.tls.then(|| tls_config(roots(&settings)?).map(Arc::new)).transpose()?,
+            #[cfg(feature = "routing")]
+            router: start_router(&settings).await?,
+            settings,
+        })
+    }
+
+    /// A connection for the change feed. `turn` counts the attempts, so that each gateway gets one.
+    pub async fn dial_feed(&self, turn: usize) -> Result<Box<dyn Stream>> {
+        #[cfg(feature = "routing")]
+        match self.router.as_ref().map(|router| router.open()) {
+            Some(Err(_)) if !self.settings.gateways.is_empty() => {}
+            Some(opened) => return opened,
+            None => {}
+        }
+        let gateways: &[GatewayAddress] = &self.settings.gateways;
+        self.dial(&gateways[turn % gateways.len()]).await
     }
 
     /// Returns once the gateway has shown that it serves a bucket on the connection.
@@ -71,15 +91,26 @@ impl GatewayAddress {
     }
 }
 
-fn tls_config(settings: &UrlSettings) -> Result<Arc<ClientConfig>> {
-    let roots = settings.authorities.as_deref().map_or_else(|| Ok(system_roots()), read_roots)?;
+#[cfg(feature = "routing")]
+async fn start_router(settings: &UrlSettings) -> Result<Option<Arc<InProcessRouter>>> {
+    let Some(routing) = &settings.routing else { return Ok(None) };
+    let is_plain: bool = routing.console.starts_with("http:");
+    let tls = tls_config(if is_plain { RootCertStore::empty().into() } else { roots(settings)? })?;
+    Ok(Some(Arc::new(InProcessRouter::start(routing, tls, settings.timeout).await?)))
+}
+
+fn roots(settings: &UrlSettings) -> Result<Arc<RootCertStore>> {
+    settings.authorities.as_deref().map_or_else(|| Ok(system_roots()), read_roots)
+}
+
+fn tls_config(roots: Arc<RootCertStore>) -> Result<ClientConfig> {
     // The application's own choice comes first.
     let provider =
         CryptoProvider::get_default().map_or_else(|| crypto_provider().into(), Arc::clone);
     let config = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|cause| Error::Setup(format!("cannot set up TLS: {cause}")))?;
-    Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()))
+    Ok(config.with_root_certificates(roots).with_no_client_auth())
 }
 
 fn read_roots(file: &Path) -> Result<Arc<RootCertStore>> {

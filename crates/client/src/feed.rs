@@ -19,7 +19,6 @@ use crate::{
     Error, Event, Result,
     dial::Dialer,
     local::{ECHO_MARGIN, LocalCache, LocalChange},
-    settings::GatewayAddress,
     wire,
 };
 
@@ -66,10 +65,9 @@ struct FeedFollower {
 
 impl FeedFollower {
     async fn run(self) {
-        let gateways = &self.dialer.settings.gateways;
         let mut last_failure: Option<Error> = None;
-        for address in gateways.iter().cycle().skip(rand::random_range(0..gateways.len())) {
-            let Err(failure) = self.follow(address).await;
+        for turn in usize::from(rand::random::<u16>()).. {
+            let Err(failure) = self.follow(turn).await;
             let is_refusal = matches!(failure, Error::Refused(_));
             if is_refusal && last_failure.as_ref() != Some(&failure) {
                 tracing::warn!(%failure, "no notifications, so no local cache either");
@@ -81,9 +79,10 @@ impl FeedFollower {
         }
     }
 
-    async fn follow(&self, address: &GatewayAddress) -> Result<Infallible> {
-        let broken = |cause: std::io::Error| address.unavailable(cause);
-        let mut stream = self.dialer.dial(address).await?;
+    async fn follow(&self, turn: usize) -> Result<Infallible> {
+        let ended = |cause: &str| Error::Unavailable(format!("the feed has ended: {cause}"));
+        let broken = |cause: std::io::Error| ended(&cause.to_string());
+        let mut stream = self.dialer.dial_feed(turn).await?;
         let (mut buffer, mut cursor) = (BytesMut::new(), String::new());
         let (mut trusted_until, mut last_current) = (None::<Instant>, Instant::now());
         loop {
@@ -103,7 +102,7 @@ impl FeedFollower {
                 }
             };
             let answer = timeout_at(deadline.into(), call).await;
-            let end = answer.map_err(|_| address.unavailable("it fell silent"))?.map_err(broken)?;
+            let end = answer.map_err(|_| ended("it fell silent"))?.map_err(broken)?;
             let Some((next, lag)) = read_end(&end) else {
                 let refusal = wire::error_text(&end).map(Error::Refused);
                 return Err(refusal.unwrap_or_else(|| broken(wire::garbled())));
@@ -121,7 +120,7 @@ impl FeedFollower {
             } else if last_current.elapsed() > UNCONFIRMED_LIMIT
                 && self.dialer.settings.gateways.len() > 1
             {
-                return Err(address.unavailable("it cannot vouch for the feed"));
+                return Err(ended("it cannot vouch for the feed"));
             }
         }
     }

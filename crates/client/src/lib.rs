@@ -22,6 +22,7 @@
 //! | Groups | [`Cache::region`], [`Cache::tag`] |
 //! | Concurrent updates | [`Cache::get_versioned`], [`Cache::get_and_lock`] |
 //! | Notifications | [`Cache::subscribe`] |
+//! | No gateway between, with the feature `routing` | [`Cache::connect`] |
 //! | Logins, with the feature `sessions` | `SessionStore` |
 
 #![warn(missing_docs)]
@@ -41,6 +42,8 @@ mod local;
 mod locks;
 mod pool;
 mod read_through;
+#[cfg(feature = "routing")]
+mod routing;
 #[cfg(feature = "sessions")]
 mod sessions;
 mod settings;

@@ -1,4 +1,5 @@
-//! Keeps a connection to each gateway, and spreads requests over those that are up.
+//! Keeps a connection to each gateway, and spreads requests over those that are up. With a
+//! routing client, they get only the requests that it cannot serve.
 
 use std::{
     sync::{
@@ -33,7 +34,7 @@ type GatewayLink = Option<Result<mpsc::Sender<PipelinedRequest>>>;
 pub struct GatewayPool {
     gateways: Vec<watch::Receiver<GatewayLink>>,
     next_gateway: AtomicUsize,
-    timeout: Duration,
+    dialer: Arc<Dialer>,
     _tasks: JoinSet<()>,
 }
 
@@ -60,13 +61,20 @@ impl GatewayPool {
                 }
             }
         }
-        let (next_gateway, timeout) = (AtomicUsize::new(0), dialer.settings.timeout);
-        fault.map(|()| Self { gateways, next_gateway, timeout, _tasks: tasks })
+        let (next_gateway, dialer) = (AtomicUsize::new(0), Arc::clone(dialer));
+        fault.map(|()| Self { gateways, next_gateway, dialer, _tasks: tasks })
     }
 
     /// Gives one reply for each command. Each gateway is tried once at most, and a batch that must
     /// run only once goes to another only if it was never written.
     pub async fn send(&self, batch: CommandBatch) -> Result<Vec<MetaReply>> {
+        #[cfg(feature = "routing")]
+        if let Some(router) = &self.dialer.router {
+            match router.send(&batch).await {
+                Err(Error::Unavailable(_)) if !self.gateways.is_empty() => {}
+                outcome => return outcome,
+            }
+        }
         let (bytes, first) = (Bytes::from(batch.bytes), self.next_gateway.fetch_add(1, Relaxed));
         let mut failure: Option<Error> = None;
         let count = self.gateways.len();
@@ -82,7 +90,7 @@ impl GatewayPool {
             };
             let Ok(place) = requests.reserve().await else { continue };
             let (answer, answered) = oneshot::channel();
-            let (replies, deadline) = (batch.count, Instant::now() + self.timeout);
+            let (replies, deadline) = (batch.count, Instant::now() + self.dialer.settings.timeout);
             place.send(PipelinedRequest { bytes: bytes.clone(), replies, deadline, answer });
             match answered.await {
                 Ok(Some(replies)) => return Ok(replies),

@@ -31,7 +31,7 @@ pub struct SharedCache {
 
 impl SharedCache {
     pub async fn connect(url: &str) -> Result<Self> {
-        let dialer = Arc::new(Dialer::new(UrlSettings::parse(url)?)?);
+        let dialer = Arc::new(Dialer::new(UrlSettings::parse(url)?).await?);
         let (pool, counters) =
             (Arc::new(GatewayPool::open(&dialer).await?), Arc::<ReadCounters>::default());
         let entries = dialer.settings.local_entries;

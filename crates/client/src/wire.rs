@@ -165,43 +165,55 @@ pub async fn read_line(
     buffer: &mut BytesMut,
 ) -> io::Result<BytesMut> {
     loop {
-        match buffer.iter().take(MAX_LINE).position(|byte| *byte == b'\n') {
-            Some(end) => {
-                let mut line = buffer.split_to(end + 1);
-                line.truncate(line.trim_ascii_end().len());
-                return Ok(line);
-            }
-            None if buffer.len() >= MAX_LINE => return Err(garbled()),
+        match take_line(buffer)? {
+            Some(line) => return Ok(line),
             None => fill(stream, buffer).await?,
         }
     }
+}
+
+fn take_line(buffer: &mut BytesMut) -> io::Result<Option<BytesMut>> {
+    let Some(end) = buffer.iter().take(MAX_LINE).position(|byte| *byte == b'\n') else {
+        return if buffer.len() < MAX_LINE { Ok(None) } else { Err(garbled()) };
+    };
+    let mut line = buffer.split_to(end + 1);
+    line.truncate(line.trim_ascii_end().len());
+    Ok(Some(line))
 }
 
 pub async fn read_reply(
     stream: &mut (impl AsyncRead + Unpin),
     buffer: &mut BytesMut,
 ) -> io::Result<MetaReply> {
-    let (status, length) = loop {
-        match node::read_reply(buffer) {
-            Ok(Some((node::NodeReply::Status(status), length)))
-                if status.outcome != NodeOutcome::Error =>
-            {
-                break (status, length);
-            }
-            Ok(None) if buffer.len() < MAX_LINE + MAX_VALUE => fill(stream, buffer).await?,
-            _ => return failure(&read_line(stream, buffer).await?).ok_or_else(garbled),
+    loop {
+        match take_reply(buffer)? {
+            Some(reply) => return Ok(reply),
+            None => fill(stream, buffer).await?,
         }
+    }
+}
+
+/// None until `buffer` begins with a whole reply.
+pub fn take_reply(buffer: &mut BytesMut) -> io::Result<Option<MetaReply>> {
+    let (status, length) = match node::read_reply(buffer) {
+        Ok(Some((node::NodeReply::Status(status), length)))
+            if status.outcome != NodeOutcome::Error =>
+        {
+            (status, length)
+        }
+        Ok(None) if buffer.len() < MAX_LINE + MAX_VALUE => return Ok(None),
+        _ => return take_line(buffer)?.map(|line| failure(&line).ok_or_else(garbled)).transpose(),
     };
     let (cas, flags) = (status.flag(b'c').unwrap_or(0), status.flag(b'f').unwrap_or(0) as u32);
     let ttl = status.flag(b't').map_or(Duration::MAX, Duration::from_secs);
     let (is_done, size) = (status.outcome == NodeOutcome::Done, status.value.map(<[u8]>::len));
     let whole: Bytes = buffer.split_to(length).freeze();
     let data = whole.slice(length - 2 - size.unwrap_or(0)..length - 2);
-    Ok(match size {
+    Ok(Some(match size {
         Some(_) => MetaReply::Found(RawItem { cas, flags, ttl, data }),
         None if is_done => MetaReply::Done(RawItem { cas, flags, ttl, data }),
         None => MetaReply::NotDone,
-    })
+    }))
 }
 
 fn failure(line: &[u8]) -> Option<MetaReply> {

@@ -10,15 +10,16 @@ use memdeck_model::{
     link::{
         FenceRequest, GatewayIdentity, MAX_EARLIER_INSTANCES, Position, Report, SweepCall, Update,
     },
-    names::Name,
+    names::{BucketId, Name},
     people::{Permission, Role},
     problem::{Problem, ProblemKind},
+    routing_clients::{CLIENT_ID_PREFIX, client_id},
 };
 use memdeck_reconciler::{fences::Fences, sweeper::Sweeper, upkeep::Upkeep};
 use memdeck_store::{NewEvent, Result, Store};
 use memdeck_telemetry::Telemetry;
 
-use crate::Actor;
+use crate::{Actor, routing_clients};
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_TEXT_CHARS: usize = 300;
@@ -31,6 +32,24 @@ pub struct GatewayService {
     pub(crate) sweeper: Sweeper,
     pub(crate) upkeep: Upkeep,
     pub(crate) telemetry: Arc<Telemetry>,
+}
+
+/// Also puts a routing client's id among those of its `bucket`.
+fn settle_id(actor: &Actor, bucket: Option<BucketId>, id: &mut String) -> Result<()> {
+    let forbidden = |message: &str| Err(Problem::new(ProblemKind::Forbidden, message));
+    match (bucket, id.strip_prefix(CLIENT_ID_PREFIX)) {
+        (Some(bucket), Some(own)) => {
+            check_id(actor, own)?;
+            *id = client_id(bucket, own);
+            Ok(())
+        }
+        (None, None) => check_id(actor, id),
+        // Its silence would be taken for the end of a lease that it does not keep to.
+        (Some(_), None) => forbidden("A routing token cannot run a gateway."),
+        (None, Some(_)) => {
+            forbidden("A routing client needs a routing token, from its bucket's page.")
+        }
+    }
 }
 
 fn check_id(actor: &Actor, id: &str) -> Result<()> {
@@ -53,18 +72,21 @@ fn tidy(text: &mut String) {
 impl GatewayService {
     /// A gateway's follow call.
     pub async fn follow(&self, actor: &Actor, mut position: Position) -> Result<Update> {
-        actor.require(Permission::Serve)?;
+        let bucket: Option<BucketId> = actor.require_serving([])?;
         let GatewayIdentity { id, name, version, address, instance, earlier_instances } =
             &mut position.gateway;
-        check_id(actor, id)?;
+        settle_id(actor, bucket, id)?;
         position.problems.truncate(MAX_PROBLEMS);
         earlier_instances.truncate(MAX_EARLIER_INSTANCES);
         let texts = position.problems.iter_mut().chain([name, version, address]);
         texts.chain(instance).chain(earlier_instances).for_each(tidy);
-        self.hub.follow(position).await
+        match bucket {
+            Some(bucket) => self.hub.follow_client(bucket, position).await,
+            None => self.hub.follow(position).await,
+        }
     }
 
-    /// Every known gateway, the built-in ones first.
+    /// Every known gateway, the built-in ones first, and then the routing clients that are in contact.
     pub async fn list(&self, actor: &Actor) -> Result<Vec<Gateway>> {
         actor.require(Permission::View)?;
         Ok(describe_all(&self.hub))
@@ -92,46 +114,57 @@ impl GatewayService {
     pub fn publish_changes(
         &self,
         actor: &Actor,
-        publication: Publication,
+        mut publication: Publication,
     ) -> Result<FeedTimestamp> {
-        actor.require(Permission::Serve)?;
-        check_id(actor, &publication.gateway)?;
+        let bucket = actor.require_serving(publication.changes.iter().map(|(id, _)| *id))?;
+        settle_id(actor, bucket, &mut publication.gateway)?;
         Ok(self.feed.publish(&self.hub, publication))
     }
 
     /// Every gateway's changes to some buckets, as soon as there are any.
     pub async fn poll_changes(&self, actor: &Actor, poll: FeedPoll) -> Result<FeedBatch> {
-        actor.require(Permission::Serve)?;
+        actor.require_serving(poll.buckets.iter().copied())?;
         Ok(self.feed.poll(poll).await)
     }
 
     /// A gateway's call for a fence.
-    pub async fn fence(&self, actor: &Actor, request: FenceRequest) -> Result<()> {
-        actor.require(Permission::Serve)?;
+    pub async fn fence(&self, actor: &Actor, mut request: FenceRequest) -> Result<()> {
+        if let Some(bucket) = actor.require_serving(request.writes.iter().map(|it| it.bucket))? {
+            routing_clients::keep_fence_to_own_nodes(&mut request, &self.hub.snapshot(), bucket);
+        }
         self.fences.fence(request).await
     }
 
     /// A gateway's call for an early sweep.
     pub fn call_for_sweep(&self, actor: &Actor, call: &SweepCall) -> Result<()> {
-        actor.require(Permission::Serve)?;
+        actor.require_serving(call.buckets.iter().copied())?;
         self.sweeper.call_for_sweep(call)
     }
 
     /// Takes a gateway's counters.
-    pub async fn report(&self, actor: &Actor, report: Report) -> Result<()> {
-        actor.require(Permission::Serve)?;
-        check_id(actor, &report.gateway)?;
+    pub async fn report(&self, actor: &Actor, mut report: Report) -> Result<()> {
+        let bucket = actor.require_serving(routing_clients::reported_buckets(&report))?;
+        settle_id(actor, bucket, &mut report.gateway)?;
+        if let Some(bucket) = bucket {
+            routing_clients::keep_report_to_own_nodes(&mut report, &self.hub.snapshot(), bucket);
+        }
         self.telemetry.report(report).await
     }
 }
 
 pub(crate) fn describe_all(hub: &Hub) -> Vec<Gateway> {
-    let newest = hub.snapshot().version;
+    let (snapshot, now) = (hub.snapshot(), Instant::now());
+    let newest: u64 = snapshot.version;
     let describe = |contact: GatewayContact| {
-        let in_contact = contact.heard && contact.is_awaited(Instant::now());
+        let in_contact = contact.heard && contact.is_awaited(now);
+        let bucket: Option<String> = match contact.bucket() {
+            Some(id) => Some(snapshot.bucket(id).filter(|_| in_contact)?.name.clone()),
+            None => None,
+        };
         let GatewayIdentity { id, name, version, address, .. } = contact.identity;
-        Gateway {
+        Some(Gateway {
             embedded: is_embedded(&id),
+            bucket,
             id,
             name,
             version,
@@ -144,9 +177,10 @@ pub(crate) fn describe_all(hub: &Hub) -> Vec<Gateway> {
             follows_by_deltas: contact.follows_by_deltas && in_contact,
             load: contact.load.filter(|_| in_contact),
             problems: if in_contact { contact.problems } else { Vec::new() },
-        }
+        })
     };
-    let mut gateways: Vec<Gateway> = hub.contacts().into_iter().map(describe).collect();
-    gateways.sort_by(|a, b| (!a.embedded, &a.name).cmp(&(!b.embedded, &b.name)));
+    let mut gateways: Vec<Gateway> = hub.contacts().into_iter().filter_map(describe).collect();
+    gateways
+        .sort_by(|a, b| (!a.embedded, &a.bucket, &a.name).cmp(&(!b.embedded, &b.bucket, &b.name)));
     gateways
 }

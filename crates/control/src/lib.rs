@@ -26,6 +26,7 @@ mod operations;
 mod ports;
 mod previews;
 mod restarts;
+mod routing_clients;
 mod sharing;
 mod system;
 mod tenants;

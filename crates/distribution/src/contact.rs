@@ -1,9 +1,14 @@
-//! What is known of one gateway.
+//! What is known of one gateway or routing client.
 
 use std::time::Instant;
 
 use chrono::{DateTime, Utc};
-use memdeck_model::{gateways::GatewayLoad, link::GatewayIdentity, names::NodeId};
+use memdeck_model::{
+    gateways::GatewayLoad,
+    link::GatewayIdentity,
+    names::{BucketId, NodeId},
+    routing_clients::bucket_of_client,
+};
 
 #[derive(Clone, Default)]
 pub struct GatewayContact {
@@ -31,8 +36,13 @@ impl GatewayContact {
         self.awaited_until.is_some_and(|until| now < until)
     }
 
-    /// Whether it is out of contact, and may still be serving.
+    /// The one bucket of a routing client. None for a gateway.
+    pub fn bucket(&self) -> Option<BucketId> {
+        bucket_of_client(&self.identity.id)
+    }
+
+    /// Whether it is out of contact, and may still be serving. A routing client never is.
     pub fn is_lost(&self, now: Instant) -> bool {
-        !self.stopped && !self.is_awaited(now)
+        !self.stopped && !self.is_awaited(now) && self.bucket().is_none()
     }
 }

@@ -6,6 +6,7 @@ use memdeck_model::{
     feed::{BEAT, FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     names::BucketId,
     relay::FeedRelay,
+    routing_clients::bucket_of_client,
 };
 use tokio::{sync::watch, time::timeout_at};
 
@@ -16,12 +17,19 @@ pub struct ChangeFeed(watch::Sender<FeedRelay>);
 
 impl ChangeFeed {
     /// Takes the changes that a gateway has made.
-    pub fn publish(&self, hub: &Hub, publication: Publication) -> FeedTimestamp {
+    pub fn publish(&self, hub: &Hub, mut publication: Publication) -> FeedTimestamp {
         let mut stamp = FeedTimestamp::default();
         self.0.send_modify(|relay| {
-            let running = hub.contacts().into_iter().filter(|contact| !contact.stopped);
-            let serving: Vec<String> = running.map(|contact| contact.identity.id).collect();
-            stamp = relay.take(publication, &serving, hub.snapshot().version);
+            stamp = hub.read(|rollout| {
+                let gateways = rollout.contacts.values().filter(|it| it.bucket().is_none());
+                let running = gateways.filter(|contact| !contact.stopped);
+                let serving: Vec<String> = running.map(|it| it.identity.id.clone()).collect();
+                if let Some(bucket) = bucket_of_client(&publication.gateway) {
+                    publication.snapshot = rollout.version_for_client(bucket, publication.snapshot);
+                }
+                relay.note_clients(rollout.notifying_clients(), Instant::now());
+                relay.take(publication, &serving, rollout.snapshot().version)
+            });
         });
         stamp
     }

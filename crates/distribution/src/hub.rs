@@ -14,8 +14,9 @@ use memdeck_model::{
     link::{BucketStats, CONTACT_LIMIT, FOLLOW_WAIT, Position, SweepUsage, Update},
     names::{BucketId, ClusterId},
     operations::OperationKind,
-    problem::Problem,
+    problem::{Problem, ProblemKind},
     routing::Snapshot,
+    routing_clients::CLIENT_FOLLOW_WAIT,
 };
 use tokio::{sync::watch, time::timeout_at};
 
@@ -112,6 +113,31 @@ impl Hub {
         let Some(call) = call.transpose()? else { return Ok(Update::default()) };
         self.wait(FOLLOW_WAIT, |state| state.has_news(&call)).await;
         Ok(self.state.borrow().answer(call))
+    }
+
+    /// The same for a routing client of `bucket`. An answer renews its lease, so only a control
+    /// server that is sure to lead gives one: the next leader waits from its own start.
+    pub async fn follow_client(
+        &self,
+        bucket: BucketId,
+        position: Position,
+    ) -> Result<Update, Problem> {
+        if !position.leaving && !(self.lease_is_sure)() {
+            let message = "The control server cannot tell that it still leads.";
+            return Err(Problem::new(ProblemKind::Unavailable, message));
+        }
+        let mut call = None;
+        self.state.send_if_modified(|state| {
+            let noted = state.follow_client(bucket, position, Instant::now(), Utc::now());
+            call.insert(noted).as_ref().is_ok_and(|call| call.has_advanced)
+        });
+        let Some(call) = call.transpose()? else { return Ok(Update::default()) };
+        self.wait(CLIENT_FOLLOW_WAIT, |state| state.has_news_for_client(&call)).await;
+        self.state.borrow().answer_client(&call)
+    }
+
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&Rollout) -> T) -> T {
+        read(&self.state.borrow())
     }
 
     /// Waits until every gateway in contact has acknowledged `version`, and names the others.

@@ -2,6 +2,7 @@
 //! acknowledgements, and the reports of agents. It all lives in memory, so a release never waits for Postgres.
 
 mod agents;
+mod bucket_view;
 mod clones;
 mod contact;
 mod feed;

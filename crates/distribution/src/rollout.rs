@@ -1,6 +1,8 @@
 //! The snapshot protocol, with no I/O and no clock: who is in contact, how far each gateway has
 //! come, and which version is released.
 
+mod clients;
+
 use std::{
     collections::BTreeMap,
     sync::Arc,
@@ -28,7 +30,7 @@ pub const RECHECK: Duration = Duration::from_millis(100);
 /// The longest wait for [`Rollout::is_unanimous`]. After it, a gateway may have given up waiting
 /// for the release.
 pub const UNANIMITY_WAIT: Duration = CONTACT_LIMIT.saturating_sub(RECHECK);
-const MAX_GATEWAYS: usize = 1000;
+pub const MAX_GATEWAYS: usize = 1000;
 
 /// A follow call that awaits its answer.
 pub struct FollowCall {
@@ -50,6 +52,8 @@ pub struct Rollout {
     usage: BTreeMap<ClusterId, Arc<UsageReport>>,
     /// The version of the newest of either.
     report_version: u64,
+    /// Of the buckets that routing clients follow.
+    views: BTreeMap<BucketId, Arc<Snapshot>>,
 }
 
 /// A failover goes ahead without a gateway that is out of contact, and so does its repair.
@@ -76,6 +80,7 @@ impl Rollout {
         let is_newer = snapshot.version > self.snapshot().version;
         if is_newer {
             self.history.push(Arc::new(snapshot));
+            self.update_views();
         }
         is_newer
     }
@@ -91,7 +96,8 @@ impl Rollout {
             (position.received, position.acknowledged, position.released) = (0, 0, 0);
         }
         let id = clones::id_of(&position.gateway, &self.contacts, now);
-        if self.contacts.len() >= MAX_GATEWAYS && !self.contacts.contains_key(&id) {
+        let gateways = self.contacts.values().filter(|it| it.bucket().is_none());
+        if !self.contacts.contains_key(&id) && gateways.count() >= MAX_GATEWAYS {
             let message = format!(
                 "The control server knows {MAX_GATEWAYS} gateways already. Forget those that are gone."
             );
@@ -114,6 +120,9 @@ impl Rollout {
             reaches: position.reaches.iter().copied().filter(|it| !it.is_old_server()).collect(),
             load: contact.load.take(),
         };
+        // This mostly ends early. A release looks at every gateway, which is too much for each call.
+        let holds_up = |it: &GatewayContact| it.acknowledged <= self.released && it.is_awaited(now);
+        let has_advanced: bool = has_advanced && !self.contacts.values().any(holds_up);
         Ok(FollowCall { position, new_id, has_advanced })
     }
 
@@ -173,6 +182,9 @@ impl Rollout {
     /// Releases what can be, and says whether that is anything. `lease_is_sure` is whether no other
     /// control server can be the leader yet.
     pub fn release(&mut self, now: Instant, lease_is_sure: bool) -> bool {
+        if lease_is_sure {
+            self.drop_silent_clients(now);
+        }
         let version = self.acknowledged(now);
         if version <= self.released {
             return false;
@@ -200,7 +212,7 @@ impl Rollout {
     pub fn holding_up(&self, version: u64, kind: OperationKind, now: Instant) -> Vec<String> {
         let holds_up = |contact: &&GatewayContact| match contact.is_awaited(now) {
             true => contact.acknowledged < version,
-            false => waits_for_absent_gateways(kind),
+            false => contact.is_lost(now) && waits_for_absent_gateways(kind),
         };
         let running = self.contacts.values().filter(|contact| !contact.stopped);
         running.filter(holds_up).map(|contact| contact.identity.name.clone()).collect()
@@ -208,7 +220,7 @@ impl Rollout {
 
     /// Names the gateways that are out of contact, and may still be serving.
     pub fn absent(&self, now: Instant) -> Vec<String> {
-        let absent = self.contacts.values().filter(|it| !it.stopped && !it.is_awaited(now));
+        let absent = self.contacts.values().filter(|it| it.is_lost(now));
         absent.map(|contact| contact.identity.name.clone()).collect()
     }
 
@@ -244,8 +256,9 @@ impl Rollout {
         if begins {
             sweep.begun = sweep.version;
         }
-        sweep.gateways =
-            self.contacts.values().filter(|it| it.is_awaited(now)).count().max(1) as u32;
+        let gateways = self.contacts.values().filter(|it| it.bucket().is_none());
+        sweep.gateways = gateways.filter(|it| it.is_awaited(now)).count().max(1) as u32;
+        sweep.clients = self.clients_by_bucket().into_iter().collect();
         self.sweeps.insert(sweep.cluster, Arc::new(sweep.clone()));
         self.sweeps.retain(|id, _| self.history.newest().clusters.get(*id).is_some());
     }

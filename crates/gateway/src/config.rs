@@ -1,6 +1,6 @@
 //! What a gateway is started with.
 
-use std::{io, net::SocketAddr, path::PathBuf};
+use std::{fs::File, io, net::SocketAddr, path::PathBuf, sync::Arc};
 
 use memdeck_gateway_core::messages::EngineSettings;
 use memdeck_model::link::GatewayIdentity;
@@ -20,6 +20,9 @@ pub struct GatewayConfig {
     /// Where to serve `/healthz`, `/readyz` and `/metrics`.
     pub admin_listen: Option<SocketAddr>,
     pub io: IoChoice,
+    pub sockets: Option<SocketDirConfig>,
+    /// Lets another process take over. It needs a `snapshot_file`.
+    pub handover: Option<HandoverConfig>,
     pub engine: EngineSettings,
 }
 
@@ -33,6 +36,8 @@ impl GatewayConfig {
             tls: None,
             admin_listen: None,
             io: IoChoice::Auto,
+            sockets: None,
+            handover: None,
             engine: EngineSettings::default(),
         }
     }
@@ -49,17 +54,40 @@ pub struct TlsFiles {
     pub required: bool,
 }
 
+/// A Unix socket for each bucket. Whoever may open one uses its bucket with no login.
+#[derive(Clone, Debug)]
+pub struct SocketDirConfig {
+    pub path: PathBuf,
+    /// The sockets' permissions, as for `chmod`.
+    pub mode: u32,
+    /// The names of the only buckets that get one. Empty is all.
+    pub buckets: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct HandoverConfig {
+    /// Where a new process finds this one.
+    pub socket: PathBuf,
+    /// The open file whose lock keeps other processes out of the data folder. It is passed on, so
+    /// that the folder is never free.
+    pub lock: Arc<File>,
+}
+
 /// Why a gateway could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum GatewayStartError {
     #[error("The gateway cannot listen on {address}: {cause}.")]
     Listen { address: SocketAddr, cause: io::Error },
+    #[error("The gateway cannot keep sockets in {}: {cause}.", path.display())]
+    SocketDir { path: PathBuf, cause: io::Error },
     #[error("{0}")]
     Tls(String),
+    #[error("The gateway cannot take over: {0}.")]
+    Takeover(io::Error),
     #[error("The gateway cannot start its threads: {0}.")]
     Threads(io::Error),
     #[error(
-        "The gateway cannot use io_uring: {0}. That needs Linux 6.1 or later, and must not be \
+        "The gateway cannot use io_uring: {0}. That needs Linux 6.0 or later, and must not be \
          forbidden by kernel.io_uring_disabled or a seccomp profile. Choose auto or epoll."
     )]
     IoUring(io::Error),

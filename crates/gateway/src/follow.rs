@@ -9,12 +9,12 @@ use futures::future::OptionFuture;
 use memdeck_gateway_core::{
     engine::{BRIEF_CALL, FollowError, FollowStep, HEARTBEAT_LIMIT, SAVE_WAIT, SnapshotFollower},
     lock,
-    messages::SavedUsage,
+    messages::{FollowerState, SavedUsage},
     routing::Routes,
 };
 use memdeck_model::link::{FOLLOW_WAIT, Position};
 use tokio::{
-    sync::watch,
+    sync::{Mutex as AsyncMutex, watch},
     task::{JoinHandle, spawn_blocking},
     time::{sleep, timeout},
 };
@@ -28,6 +28,9 @@ use crate::{
 const UPKEEP: Duration = Duration::from_millis(900);
 
 pub struct FollowLoop {
+    /// It holds this except while it waits for news, so whoever takes it keeps the routes and the
+    /// snapshot file as they are.
+    pub gate: Arc<AsyncMutex<()>>,
     follower: SnapshotFollower,
     pool: Arc<WorkerPool>,
     listeners: Listeners,
@@ -51,6 +54,7 @@ impl FollowLoop {
         let follower = SnapshotFollower::new(shared, config.identity, None, usage);
         let file = file.map(|path| Arc::new(Mutex::new(SnapshotFile::new(path))));
         Self {
+            gate: Arc::default(),
             follower,
             pool,
             listeners,
@@ -61,10 +65,44 @@ impl FollowLoop {
         }
     }
 
+    /// Puts the snapshot of the process that this one replaces in force. False if the file does not
+    /// hold that one.
+    pub async fn resume(&mut self, mut from: FollowerState) -> bool {
+        self.pool.calls.shared.fences.inherit(std::mem::take(&mut from.writes_in_doubt));
+        if from.version == 0 {
+            return true;
+        }
+        let (wanted, saved) =
+            ((from.installation.clone(), from.version), self.on_file(|file| file.load()));
+        self.follower.restart(saved.await.ok().flatten());
+        self.follower.resume(from, Instant::now());
+        loop {
+            match self.follower.next_step() {
+                FollowStep::Send(command) => self.pool.broadcast(&command),
+                FollowStep::Settle(routes) => {
+                    self.pings.update(&routes);
+                    self.pinged = Arc::clone(&routes);
+                    self.follower.problems.ports = self.listeners.update(&routes).await;
+                    self.pool.draining.wait().await;
+                }
+                FollowStep::Acknowledged(routes) => _ = self.routes.send_replace(routes),
+                _ => break,
+            }
+        }
+        self.listeners.serve_shared_port();
+        self.pool.calls.status.note_call(&self.follower.position(), self.follower.last_contact());
+        let routes = self.routes.borrow();
+        (routes.installation.clone(), routes.version) == wanted
+    }
+
     /// Never returns. After a panic it is run again.
     pub async fn run(&mut self, control: &impl ControlApi) {
+        let gate: Arc<AsyncMutex<()>> = Arc::clone(&self.gate);
+        let mut turn = gate.lock().await;
         self.pool.draining.wait().await;
-        self.follower.restart(self.on_file(|file| file.load()).await.ok().flatten());
+        let is_starting: bool = !self.routes.borrow().is_known();
+        let saved = OptionFuture::from(is_starting.then(|| self.on_file(|file| file.load())));
+        self.follower.restart(saved.await.and_then(Result::ok).flatten());
         let (mut last_upkeep, mut saving) = (Instant::now(), None);
         loop {
             match self.follower.next_step() {
@@ -80,14 +118,20 @@ impl FollowLoop {
                         self.pool.calls.restarts.problem(Instant::now());
                     let position: Position = self.follower.call(Instant::now());
                     self.pool.calls.status.note_call(&position, self.follower.last_contact());
+                    drop(turn);
                     let call = control.follow(position);
                     let answer = match timeout(limit, call).await {
                         Ok(answer) => answer.map_err(|error| FollowError::Failed(error.message)),
                         Err(_) => Err(FollowError::TimedOut),
                     };
+                    turn = gate.lock().await;
                     self.follower.answered(answer, Instant::now());
                 }
-                FollowStep::Sleep(pause) => sleep(pause).await,
+                FollowStep::Sleep(pause) => {
+                    drop(turn);
+                    sleep(pause).await;
+                    turn = gate.lock().await;
+                }
                 FollowStep::Send(command) => self.pool.broadcast(&command),
                 FollowStep::Save(snapshot) => {
                     let mut task = self.on_file(move |file| file.save(snapshot).err());

@@ -1,20 +1,28 @@
 //! Starts a gateway's threads and loops, and stops them.
 
 use std::{
+    future::{pending, ready},
+    io,
     net::SocketAddr,
     sync::{Arc, Weak},
     time::Instant,
 };
 
 use memdeck_gateway_core::{lock, messages::EngineCommand, routing::Routes};
-use tokio::{net::TcpListener, sync::watch, task::JoinHandle};
+use tokio::{
+    net::{TcpListener, UnixListener},
+    sync::watch,
+    task::JoinHandle,
+};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::{
+    acceptor::Acceptor,
     admin::AdminServer,
     config::{GatewayConfig, GatewayStartError},
     control::{ChangePublisher, ControlApi, send_reports},
     follow::FollowLoop,
+    handover::{HandoverServer, Predecessor, TlsRelays, listen_for_successors},
     in_process::InProcessConnector,
     listeners::Listeners,
     pool::WorkerPool,
@@ -29,82 +37,190 @@ pub struct GatewayServer {
     admin_address: Option<SocketAddr>,
     pool: Weak<WorkerPool>,
     routes: watch::Receiver<Arc<Routes>>,
+    /// It changes once, when another process has taken over, to that one's id if it is known.
+    successor: watch::Receiver<Option<i32>>,
     stop: DropGuard,
-    task: JoinHandle<()>,
+    task: JoinHandle<TlsRelays>,
+}
+
+/// A gateway with its threads and its listeners, that has not called the control server yet.
+struct OpenedGateway {
+    config: GatewayConfig,
+    address: SocketAddr,
+    admin: Option<(Arc<TcpListener>, SocketAddr)>,
+    successors: Option<Arc<UnixListener>>,
+    acceptor: Arc<Acceptor>,
+    follower: FollowLoop,
+    routes: watch::Receiver<Arc<Routes>>,
+}
+
+fn start_threads(config: &GatewayConfig) -> Result<Arc<Acceptor>, GatewayStartError> {
+    let certificate = config.tls.clone().map(ServerCertificate::load).transpose()?.map(Arc::new);
+    let uses_io_uring: bool = config.io.uses_io_uring().map_err(GatewayStartError::IoUring)?;
+    let pool =
+        WorkerPool::start(&config.engine, uses_io_uring).map_err(GatewayStartError::Threads)?;
+    Ok(Acceptor::new(Arc::new(pool), certificate))
+}
+
+impl OpenedGateway {
+    fn open(mut config: GatewayConfig, acceptor: Arc<Acceptor>) -> Result<Self, GatewayStartError> {
+        let (listeners, address) = Listeners::open(&config, Arc::clone(&acceptor))?;
+        if config.identity.address.is_empty() {
+            config.identity.address = address.to_string();
+        }
+        let open_admin = |address: SocketAddr| {
+            (acceptor.table.tcp("admin", address))
+                .and_then(|listener| listener.local_addr().map(|bound| (listener, bound)))
+                .map_err(|cause| GatewayStartError::Listen { address, cause })
+        };
+        let admin = config.admin_listen.map(open_admin).transpose()?;
+        let successors =
+            config.handover.as_ref().and_then(|it| listen_for_successors(it, &acceptor.table));
+
+        let pool: Arc<WorkerPool> = Arc::clone(&acceptor.pool);
+        lock(&pool.calls.status.last_call).position.gateway = config.identity.clone();
+        let mut load = lock(&pool.calls.status.load);
+        load.admin_address = admin.as_ref().map(|(_, bound)| bound.to_string());
+        if let Some(sockets) = &config.sockets {
+            load.socket_dir = Some(sockets.path.display().to_string());
+            load.socket_buckets.clone_from(&sockets.buckets);
+        }
+        drop(load);
+        let (publisher, routes) = watch::channel(Arc::<Routes>::default());
+        let follower = FollowLoop::new(config.clone(), pool, listeners, publisher);
+        Ok(Self { config, address, admin, successors, acceptor, follower, routes })
+    }
+
+    fn spawn(self, control: impl ControlApi) -> GatewayServer {
+        let (stop, (replaced, successor)) = (CancellationToken::new(), watch::channel(None));
+        GatewayServer {
+            address: self.address,
+            admin_address: self.admin.as_ref().map(|(_, bound)| *bound),
+            pool: Arc::downgrade(&self.acceptor.pool),
+            routes: self.routes.clone(),
+            successor,
+            task: tokio::spawn(self.run(control, stop.clone(), replaced)),
+            stop: stop.drop_guard(),
+        }
+    }
+
+    async fn run(
+        self,
+        control: impl ControlApi,
+        stopping: CancellationToken,
+        replaced: watch::Sender<Option<i32>>,
+    ) -> TlsRelays {
+        let Self { config, admin, successors, acceptor, mut follower, routes, .. } = self;
+        let (control, pool, routes, id) = (&control, &acceptor.pool, &routes, &config.identity.id);
+        let (calls, served) = (&*pool.calls, CancellationToken::new());
+        let mut changes = ChangePublisher::new(id.clone(), calls, routes.clone());
+        // Runs a loop again after each panic, unless serving has ended.
+        macro_rules! supervised {
+            ($name:literal, $work:expr) => {
+                async {
+                    while calls.restarts.panicked($name, $work).await && !served.is_cancelled() {}
+                }
+            };
+        }
+        let handover = successors.zip(config.handover).map(|(listener, config)| HandoverServer {
+            listener,
+            config,
+            acceptor: Arc::clone(&acceptor),
+            control,
+            routes: routes.clone(),
+            follow_gate: Arc::clone(&follower.gate),
+        });
+        let end = async {
+            // A handover that has begun is carried through, or undone, before a stop.
+            while let Some(handover) = &handover
+                && let Some((peer, pid)) =
+                    stopping.run_until_cancelled(handover.next_successor()).await
+            {
+                if let Some(relays) = handover.hand_over(peer).await {
+                    replaced.send_replace(pid);
+                    return Some(relays);
+                }
+            }
+            drop(handover);
+            stopping.cancelled().await;
+            pool.stop().await;
+            None
+        };
+        let serve = async {
+            // Requests in flight may wait for a release or a flush, so the loops outlast them.
+            let relays: Option<TlsRelays> = tokio::select! {
+                () = supervised!("snapshot loop", follower.run(control)) => None,
+                () = supervised!("flush loop", calls.send_flushes(control, routes.clone())) => None,
+                () = supervised!("sweep call loop", calls.send_sweeps(control)) => None,
+                () = supervised!("change publishing loop", changes.run(control)) => None,
+                () = supervised!("change polling loop", calls.subscriptions.run(control)) => None,
+                () = supervised!("fence call loop", calls.send_fences(control)) => None,
+                () = supervised!("key dump loop", calls.send_dumps(control)) => None,
+                relays = end => relays,
+            };
+            served.cancel();
+            // A successor begins its feed with a gap, which covers the changes that are left here.
+            if relays.is_none() {
+                changes.finish(control).await;
+            }
+            relays
+        };
+        let admin = async {
+            let server = AdminServer { pool: Arc::clone(pool), routes: routes.clone() };
+            if let Some((listener, _)) = admin {
+                supervised!("admin port", server.serve(&listener, &served)).await;
+            }
+        };
+        let file = config.snapshot_file.as_deref();
+        let (relays, ..) = tokio::join!(
+            serve,
+            admin,
+            supervised!("report loop", send_reports(control, id, calls, routes, &served)),
+            supervised!("usage saving loop", usage_file::keep_saving(file, routes, &served)),
+        );
+        if relays.is_none() {
+            follower.leave(control).await;
+        }
+        relays.unwrap_or_default()
+    }
 }
 
 impl GatewayServer {
     /// Opens the shared port. Call it on a tokio runtime, which then runs the calls to `control`.
     pub fn start(
-        mut config: GatewayConfig,
+        config: GatewayConfig,
         control: impl ControlApi,
     ) -> Result<Self, GatewayStartError> {
-        let certificate =
-            config.tls.clone().map(ServerCertificate::load).transpose()?.map(Arc::new);
-        let uses_io_uring: bool = config.io.uses_io_uring().map_err(GatewayStartError::IoUring)?;
-        let pool = Arc::new(
-            WorkerPool::start(&config.engine, uses_io_uring).map_err(GatewayStartError::Threads)?,
-        );
-        let (listeners, address) =
-            Listeners::open(config.listen, Arc::clone(&pool), certificate)
-                .map_err(|cause| GatewayStartError::Listen { address: config.listen, cause })?;
-        if config.identity.address.is_empty() {
-            config.identity.address = address.to_string();
-        }
-        let (admin, admin_address) = config.admin_listen.map(open_admin_port).transpose()?.unzip();
-        lock(&pool.calls.status.load).admin_address = admin_address.map(|it| it.to_string());
-        lock(&pool.calls.status.last_call).position.gateway = config.identity.clone();
+        let acceptor: Arc<Acceptor> = start_threads(&config)?;
+        Ok(OpenedGateway::open(config, acceptor)?.spawn(control))
+    }
 
-        let (publisher, routes) = watch::channel(Arc::<Routes>::default());
-        let (stop, id) = (CancellationToken::new(), config.identity.id.clone());
-        let snapshot_file = config.snapshot_file.clone();
-        let mut follower = FollowLoop::new(config, Arc::clone(&pool), listeners, publisher);
-        let (stopping, published, weak) = (stop.clone(), routes.clone(), Arc::downgrade(&pool));
-        let task = tokio::spawn(async move {
-            let (control, calls, routes) = (&control, &*pool.calls, &published);
-            let served = CancellationToken::new();
-            let mut changes = ChangePublisher::new(id.clone(), calls, routes.clone());
-            // Runs a loop again after each panic, unless serving has ended.
-            macro_rules! supervised {
-                ($name:literal, $work:expr) => {
-                    async {
-                        while calls.restarts.panicked($name, $work).await && !served.is_cancelled()
-                        {
-                        }
-                    }
-                };
+    /// Starts with the listeners and the clients of `predecessor`, whose identity and snapshot file
+    /// `config` must have. If this fails, that one serves on.
+    pub async fn take_over(
+        config: GatewayConfig,
+        control: impl ControlApi,
+        mut predecessor: Predecessor,
+    ) -> Result<Self, GatewayStartError> {
+        use GatewayStartError::Takeover;
+        let prepared = async {
+            let acceptor: Arc<Acceptor> = start_threads(&config)?;
+            let state = predecessor.receive(&acceptor).await.map_err(Takeover)?;
+            let mut gateway = OpenedGateway::open(config, acceptor)?;
+            let unsaved = "the snapshot in force cannot be read from the data folder";
+            let is_resumed: bool = gateway.follower.resume(state).await;
+            is_resumed.then_some(gateway).ok_or_else(|| Takeover(io::Error::other(unsaved)))
+        };
+        match prepared.await {
+            Ok(gateway) => {
+                predecessor.replace(&gateway.acceptor).await.map_err(Takeover)?;
+                Ok(gateway.spawn(control))
             }
-            let serve = async {
-                // Requests in flight may wait for a release or a flush, so the loops outlast them.
-                tokio::select! {
-                    () = supervised!("snapshot loop", follower.run(control)) => {}
-                    () = supervised!("flush loop", calls.send_flushes(control, routes.clone())) => {}
-                    () = supervised!("sweep call loop", calls.send_sweeps(control)) => {}
-                    () = supervised!("change publishing loop", changes.run(control)) => {}
-                    () = supervised!("change polling loop", calls.subscriptions.run(control)) => {}
-                    () = supervised!("fence call loop", calls.send_fences(control)) => {}
-                    () = supervised!("key dump loop", calls.send_dumps(control)) => {}
-                    () = async { stopping.cancelled().await; pool.stop().await } => {}
-                }
-                served.cancel();
-                changes.finish(control).await;
-            };
-            let file = snapshot_file.as_deref();
-            let admin = async {
-                let server = AdminServer { pool: Arc::clone(&pool), routes: routes.clone() };
-                if let Some(listener) = &admin {
-                    supervised!("admin port", server.serve(listener, &served)).await;
-                }
-            };
-            tokio::join!(
-                serve,
-                admin,
-                supervised!("report loop", send_reports(control, &id, calls, routes, &served)),
-                supervised!("usage saving loop", usage_file::keep_saving(file, routes, &served)),
-            );
-            follower.leave(control).await;
-        });
-        Ok(Self { address, admin_address, pool: weak, routes, stop: stop.drop_guard(), task })
+            Err(error) => {
+                predecessor.refuse(&error).await;
+                Err(error)
+            }
+        }
     }
 
     /// The shared port's address.
@@ -150,20 +266,25 @@ impl GatewayServer {
         self.routes.clone().wait_for(|routes| routes.is_known()).await.ok();
     }
 
+    /// Waits until another process has taken over, and gives its id if the system tells that.
+    pub async fn replaced(&self) -> Option<i32> {
+        let mut successor = self.successor.clone();
+        if successor.changed().await.is_err() {
+            pending::<()>().await;
+        }
+        *successor.borrow()
+    }
+
     /// Lets requests in flight finish, sends the last counters and signs off at the control server.
     pub async fn stop(self) {
-        drop(self.stop);
-        if let Err(error) = self.task.await {
-            tracing::error!(%error, "The gateway did not stop cleanly");
-        }
+        self.retire().await.finish(ready(())).await;
     }
-}
 
-fn open_admin_port(address: SocketAddr) -> Result<(TcpListener, SocketAddr), GatewayStartError> {
-    let opened = std::net::TcpListener::bind(address).and_then(|listener| {
-        listener.set_nonblocking(true)?;
-        let bound: SocketAddr = listener.local_addr()?;
-        Ok((TcpListener::from_std(listener)?, bound))
-    });
-    opened.map_err(|cause| GatewayStartError::Listen { address, cause })
+    /// Stops all but the relays of a gateway that has been replaced. That does not sign off, as its
+    /// successor has the same identity.
+    pub async fn retire(self) -> TlsRelays {
+        drop(self.stop);
+        let failed = |error: &_| tracing::error!(%error, "The gateway did not stop cleanly");
+        self.task.await.inspect_err(failed).unwrap_or_default()
+    }
 }

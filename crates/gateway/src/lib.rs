@@ -4,14 +4,19 @@
 //! Each `worker` thread runs one engine. The loops in `control` run on the caller's runtime: they
 //! follow the control server's snapshots, and carry the engines' calls and reports to it.
 
+mod acceptor;
 mod admin;
 mod config;
 mod control;
 mod dial;
+mod embedded;
 mod follow;
 mod gateway;
+mod handover;
 mod in_process;
 mod io_choice;
+mod lease;
+mod listener_table;
 mod listeners;
 #[cfg(not(target_os = "linux"))]
 mod no_ring;
@@ -25,6 +30,7 @@ mod ring_ops;
 mod ring_socket;
 mod snapshot_file;
 mod socket;
+mod socket_dir;
 mod status;
 mod supervisor;
 mod tls;
@@ -34,10 +40,13 @@ mod worker;
 pub use memdeck_gateway_core::messages::GatewayLimits;
 
 pub use self::{
-    config::{GatewayConfig, GatewayStartError, TlsFiles},
-    control::{CallResult, ControlApi, read_update, write_update},
+    config::{GatewayConfig, GatewayStartError, HandoverConfig, SocketDirConfig, TlsFiles},
+    control::{CallResult, ControlApi, read_update, write_report, write_update},
+    embedded::{LeasedEngine, RoutingClient},
     gateway::GatewayServer,
+    handover::{Predecessor, TlsRelays},
     in_process::InProcessConnector,
     io_choice::IoChoice,
+    lease::ClientLease,
     tls::ServerCertificate,
 };

@@ -13,10 +13,10 @@ use std::{
     alloc::{Layout, alloc_zeroed, dealloc},
     collections::VecDeque,
     io,
-    os::fd::{AsRawFd, FromRawFd, OwnedFd},
+    os::fd::{AsRawFd, RawFd},
     ptr::NonNull,
     slice,
-    sync::atomic::{AtomicU16, Ordering, fence},
+    sync::atomic::{AtomicU16, Ordering},
     task::{Context, Poll, Waker},
 };
 
@@ -43,16 +43,14 @@ const MEMORY: Layout =
         Ok(layout) => layout,
         Err(_) => panic!("the alignment is a power of two"),
     };
-/// The kernel may serve as few as 20 sockets in one call.
-const COLLECTING_CALLS: usize = 16;
 /// The ring's own marks on a token, whose top two bits the caller leaves clear.
 const SEND: u64 = 1 << 63;
 const CANCEL: u64 = 1 << 62;
 
 pub struct Ring {
+    /// The ring's descriptor, which is readable when there are completions. It is dropped first.
+    watched: AsyncFd<RawFd>,
     ring: IoUring,
-    /// The eventfd by which the ring wakes tokio. Only its edges count, so it is never read.
-    signal: AsyncFd<OwnedFd>,
     /// Laid out as [`MEMORY`].
     memory: NonNull<u8>,
     /// How many buffers have been put on the list. It wraps.
@@ -65,28 +63,25 @@ pub struct Ring {
 unsafe impl Send for Ring {}
 
 impl Ring {
-    /// For this thread alone, in a tokio runtime. It needs Linux 6.1.
+    /// For this thread alone, in a tokio runtime. It needs Linux 6.0.
     pub fn open() -> io::Result<Self> {
-        // Deferred, the kernel receives only when asked to, and does not interrupt the thread.
+        // Cooperative: the kernel receives when the thread leaves a system call, and interrupts
+        // nothing but its sleep. Deferred work would need an eventfd to wake tokio, and some
+        // kernels signal that many milliseconds late.
         let ring: IoUring = IoUring::builder()
             .setup_single_issuer()
-            .setup_defer_taskrun()
+            .setup_coop_taskrun()
             .setup_taskrun_flag()
             .setup_submit_all()
             .setup_cqsize(COMPLETIONS)
             .build(SUBMISSIONS)?;
-        // SAFETY: it takes no pointer, and the descriptor that it returns is new.
-        let signal: OwnedFd = match unsafe { libc::eventfd(0, libc::EFD_CLOEXEC) } {
-            ..0 => return Err(io::Error::last_os_error()),
-            fd => unsafe { OwnedFd::from_raw_fd(fd) },
-        };
-        ring.submitter().register_eventfd(signal.as_raw_fd())?;
-        // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
-        let signal = unsafe { AsyncFd::register_with_interest(signal, Interest::READABLE) }?;
+        // SAFETY: `ring` keeps the descriptor open, and outlives `watched`.
+        let watched =
+            unsafe { AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE) }?;
         // SAFETY: the layout is not empty.
         let memory = NonNull::new(unsafe { alloc_zeroed(MEMORY) });
         let memory: NonNull<u8> = memory.ok_or(io::ErrorKind::OutOfMemory)?;
-        let mut this = Self { ring, signal, memory, provided: 0, undelivered: VecDeque::new() };
+        let mut this = Self { watched, ring, memory, provided: 0, undelivered: VecDeque::new() };
         let list = memory.as_ptr().expose_provenance() as u64;
         // SAFETY: the list has so many entries, and `drop` frees it only once it is unregistered.
         unsafe {
@@ -123,12 +118,19 @@ impl Ring {
         }
     }
 
-    /// Has the kernel receive what has arrived. No signal is needed until [`Self::wake_on_events`].
+    /// Takes the completions of all that has arrived, mostly with no system call.
     pub fn collect(&mut self) {
-        self.ring.completion().disable_eventfd();
-        for _ in 0..COLLECTING_CALLS {
-            if self.run_deferred_work() == 0 {
-                break;
+        loop {
+            let queue = self.ring.submission();
+            assert!(queue.is_empty(), "a ring is not used after a panic");
+            let (has_work, has_overflowed) = (queue.taskrun(), queue.cq_overflow());
+            drop(queue);
+            self.take_completions(&mut Vec::new());
+            if has_work || has_overflowed {
+                self.call(0, EnterFlags::GETEVENTS, &mut Vec::new());
+            }
+            if !has_overflowed {
+                return;
             }
         }
     }
@@ -158,34 +160,17 @@ impl Ring {
     /// Wakes `waker` once there is something to collect or to deliver.
     pub fn wake_on_events(&mut self, waker: &Waker) {
         let context = &mut Context::from_waker(waker);
-        while let Poll::Ready(Ok(mut signalled)) = self.signal.poll_read_ready(context) {
-            signalled.clear_ready();
+        while let Poll::Ready(Ok(mut readable)) = self.watched.poll_read_ready(context) {
+            readable.clear_ready();
         }
-        self.ring.completion().enable_eventfd();
-        // What the kernel deferred before it saw that has sent no signal.
-        fence(Ordering::SeqCst);
-        if !self.undelivered.is_empty() || self.run_deferred_work() > 0 {
+        let has_overflowed: bool = self.ring.submission().cq_overflow();
+        if has_overflowed || !(self.undelivered.is_empty() && self.ring.completion().is_empty()) {
             waker.wake_by_ref();
         }
     }
 
-    /// Gives the number of completions. The kernel's flag can stay set when no work is left, so
-    /// only this tells whether there was any.
-    fn run_deferred_work(&mut self) -> usize {
-        let queue = self.ring.submission();
-        assert!(queue.is_empty(), "a ring is not used after a panic");
-        let may_have_work: bool = queue.taskrun() || queue.cq_overflow();
-        drop(queue);
-        if may_have_work { self.call(0, EnterFlags::GETEVENTS, &mut Vec::new()) } else { 0 }
-    }
-
-    /// Submits what is queued, takes all completions, and gives their number.
-    fn call(
-        &mut self,
-        awaited: u32,
-        flags: EnterFlags,
-        sent: &mut Vec<(u64, io::Result<usize>)>,
-    ) -> usize {
+    /// Submits what is queued, and takes the completions.
+    fn call(&mut self, awaited: u32, flags: EnterFlags, sent: &mut Vec<(u64, io::Result<usize>)>) {
         let queued = self.ring.submission().len() as u32;
         if let Err(error) = self.enter(queued, awaited, flags) {
             let passing = [libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
@@ -193,9 +178,11 @@ impl Ring {
             let passes: bool = error.raw_os_error().is_some_and(|code| passing.contains(&code));
             assert!(passes, "io_uring has failed: {error}");
         }
-        let completions = self.ring.completion();
-        let count: usize = completions.len();
-        for completion in completions {
+        self.take_completions(sent);
+    }
+
+    fn take_completions(&mut self, sent: &mut Vec<(u64, io::Result<usize>)>) {
+        for completion in self.ring.completion() {
             let (token, result) = (completion.user_data(), completion.result());
             if token & SEND != 0 {
                 let failure = |_| io::Error::from_raw_os_error(-result);
@@ -204,7 +191,6 @@ impl Ring {
                 self.undelivered.push_back(completion);
             }
         }
-        count
     }
 
     fn enter(&self, queued: u32, awaited: u32, flags: EnterFlags) -> io::Result<usize> {
@@ -221,8 +207,8 @@ impl Ring {
     fn provide(&mut self, buffer: u16) {
         let list: *mut BufRingEntry = self.memory.as_ptr().cast();
         let address = self.buffer(buffer).expose_provenance() as u64;
-        // SAFETY: the entry is within the list. The kernel reads the list only during this thread's
-        // calls, and has taken this entry, as the list has one for each buffer.
+        // SAFETY: the entry is within the list. The kernel has taken it, as the list has one for
+        // each buffer, and does not look at it again before the tail has moved.
         let entry = unsafe { &mut *list.add(usize::from(self.provided % BUFFERS)) };
         entry.set_addr(address);
         entry.set_len(BUFFER_BYTES as u32);
@@ -238,9 +224,6 @@ impl Drop for Ring {
     fn drop(&mut self) {
         // Sockets close at once, and not when the kernel gets round to clearing the ring away.
         self.ring.submitter().register_sync_cancel(None, CancelBuilder::any()).ok();
-        while self.enter(0, 0, EnterFlags::GETEVENTS).is_ok() && self.ring.completion().count() > 0
-        {
-        }
         if self.ring.submitter().unregister_buf_ring(BUFFER_GROUP).is_ok() {
             // SAFETY: it was allocated with this layout, and the kernel has no buffer left.
             unsafe { dealloc(self.memory.as_ptr(), MEMORY) };

@@ -15,10 +15,8 @@ use crate::{
     socket::PolledSocket,
 };
 
-/// The fewest sockets that one [`ClientRing::receive`] serves, if so many have input.
-pub const SOCKETS_PER_ROUND: usize = 256;
-/// A cancelled receive waits for no peer, only for its turn. This is enough for a million sockets.
-const DETACH_ROUNDS: usize = 4096;
+/// A cancelled receive waits for no peer, and ends with the next system call at the latest.
+const DETACH_ROUNDS: usize = 64;
 
 pub struct ClientRing {
     ring: Ring,

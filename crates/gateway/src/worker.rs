@@ -13,16 +13,21 @@ use std::{
 use futures::{FutureExt, future::BoxFuture};
 use memdeck_dial::DialError;
 use memdeck_gateway_core::{
-    engine::Engine,
-    messages::{EngineCommand, EngineOutput, NewClient},
+    engine::{Engine, RequestPause},
+    messages::{ClientState, EngineCommand, EngineOutput, NewClient},
 };
-use tokio::{sync::mpsc, task::coop::unconstrained, time::sleep};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::coop::unconstrained,
+    time::sleep,
+};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::{
     control::ControlCalls,
     dial::{ConnectError, NodeStream, connect_to_node},
-    ring_clients::{ClientRing, SOCKETS_PER_ROUND},
+    lease::ClientLease,
+    ring_clients::ClientRing,
     socket::{PlainSocket, PolledSocket, ReadyList, Transport, WakeSource},
 };
 
@@ -36,6 +41,13 @@ pub enum WorkerMessage {
     Accept(Transport, NewClient),
     /// A swap has a token, which is dropped when it has drained.
     Command(EngineCommand, Option<TaskTrackerToken>),
+    /// A client that another engine has given up.
+    Attach(Transport, Box<ClientState>),
+    /// Pauses the engine, and takes all its clients. It should be at rest.
+    Detach(oneshot::Sender<Vec<(Transport, ClientState)>>),
+    WithEngine(Box<dyn FnOnce(&mut Engine) + Send>),
+    /// The first message to a routing client's worker, which ends when this does.
+    Lease(Arc<ClientLease>),
     /// Only tests send it.
     Panic,
 }
@@ -58,6 +70,7 @@ struct GatewayWorker {
     /// What all clients are read into, in turn.
     scratch: Vec<u8>,
     draining: Option<TaskTrackerToken>,
+    lease: Option<Arc<ClientLease>>,
 }
 
 /// Serves until it is told to stop, and has.
@@ -69,11 +82,21 @@ pub async fn run_worker(
 ) {
     let shared = Arc::clone(&calls.shared);
     let engine = Engine::new(shared, thread, rand::random(), Instant::now(), SystemTime::now());
-    let (ready, clients, nodes, draining) = Default::default();
+    let (ready, clients, nodes, draining, lease) = Default::default();
     let ring: Option<ClientRing> = open_ring(&calls, &ready);
     let scratch: Vec<u8> = Vec::with_capacity(CLIENT_READ_SIZE);
-    let mut worker =
-        GatewayWorker { engine, calls, messages, ready, ring, clients, nodes, scratch, draining };
+    let mut worker = GatewayWorker {
+        engine,
+        calls,
+        messages,
+        ready,
+        ring,
+        clients,
+        nodes,
+        scratch,
+        draining,
+        lease,
+    };
     let mut sources: Vec<WakeSource> = vec![WakeSource::Messages, WakeSource::Clock];
     let (mail, clock) = (worker.ready.waker(sources[0]), worker.ready.waker(sources[1]));
     let mut timer = pin!(sleep(Duration::ZERO));
@@ -81,6 +104,10 @@ pub async fn run_worker(
     // The loop shares out its time itself, and tokio's budget would cut a turn short.
     let serving = unconstrained(async {
         loop {
+            if worker.lease.as_ref().is_some_and(|lease| !lease.is_held()) {
+                worker.engine.hand_over_samples();
+                return worker.abandon();
+            }
             worker.engine.set_time(Instant::now(), SystemTime::now());
             // Commands come first: a request that arrived after a snapshot is routed by it.
             while sources.contains(&WakeSource::Messages)
@@ -104,11 +131,7 @@ pub async fn run_worker(
         }
     });
     if let Err(panic) = AssertUnwindSafe(serving).catch_unwind().await {
-        // Its state may be broken, so this can fail too. That ends the worker all the same.
-        catch_unwind(AssertUnwindSafe(|| worker.engine.fence_unanswered_writes())).ok();
-        worker.calls.new_writes.notify_one();
-        worker.calls.new_failures.notify_one();
-        worker.calls.new_changes.notify_one();
+        worker.abandon();
         resume_unwind(panic);
     }
 }
@@ -131,6 +154,15 @@ fn slot<T>(all: &mut Vec<Option<T>>, index: usize) -> &mut Option<T> {
 }
 
 impl GatewayWorker {
+    /// For a worker that ends with requests in flight.
+    fn abandon(&mut self) {
+        // After a panic its state may be broken, so this can fail too. It ends all the same.
+        catch_unwind(AssertUnwindSafe(|| self.engine.fence_unanswered_writes())).ok();
+        self.calls.new_writes.notify_one();
+        self.calls.new_failures.notify_one();
+        self.calls.new_changes.notify_one();
+    }
+
     fn handle(&mut self, message: WorkerMessage) {
         match message {
             WorkerMessage::Accept(transport, client) => {
@@ -140,9 +172,7 @@ impl GatewayWorker {
             WorkerMessage::Command(command, draining) => {
                 if matches!(command, EngineCommand::Stop) {
                     // What has reached a socket counts as in flight.
-                    for _ in 0..=self.clients.len() / SOCKETS_PER_ROUND {
-                        self.receive_from_ring();
-                    }
+                    self.receive_from_ring();
                     for client in 0..self.clients.len() {
                         self.wake(WakeSource::Client(client));
                         self.read_client(client);
@@ -151,6 +181,19 @@ impl GatewayWorker {
                 self.draining = draining.or(self.draining.take());
                 self.engine.apply(command);
             }
+            WorkerMessage::Attach(transport, state) => {
+                let client: usize = self.engine.import_client(&state);
+                self.attach_client(client, transport);
+            }
+            WorkerMessage::Detach(answer) => {
+                self.engine.pause(RequestPause::All);
+                let all = (0..self.clients.len()).filter_map(|client| {
+                    Some((self.detach_client(client)?, self.engine.export_client(client)?))
+                });
+                answer.send(all.collect()).ok();
+            }
+            WorkerMessage::WithEngine(work) => work(&mut self.engine),
+            WorkerMessage::Lease(lease) => self.lease = Some(lease),
             WorkerMessage::Panic => panic!("a test has ordered this thread to fail"),
         }
     }

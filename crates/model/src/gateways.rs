@@ -14,6 +14,9 @@ pub struct Gateway {
     pub address: String,
     /// Whether it runs inside `memdeck serve`.
     pub embedded: bool,
+    /// Set for a routing client: the one bucket that it serves, inside an application.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<String>,
     pub in_contact: bool,
     /// Whether it said that it was stopping, on its last call.
     pub stopped: bool,

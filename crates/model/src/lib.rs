@@ -49,6 +49,7 @@ pub mod relay;
 pub mod restarts;
 pub mod route_list;
 pub mod routing;
+pub mod routing_clients;
 pub mod shared_map;
 pub mod sharing;
 pub mod slabs;

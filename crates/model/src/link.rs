@@ -183,6 +183,9 @@ pub struct SweepUsage {
     pub stalled: bool,
     /// How many gateways share each bucket's headroom.
     pub gateways: u32,
+    /// How many routing clients share it with them, for the buckets that have any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub clients: Vec<(BucketId, u32)>,
     /// How far a bucket may go over its quota before its stores must wait for a sweep.
     pub overshoot_percent: u32,
     /// Bytes on the nodes, copies included. A bucket that is left out has none. What it has borrowed

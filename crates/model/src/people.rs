@@ -145,6 +145,9 @@ pub struct Token {
     pub name: String,
     pub role: Role,
     pub tenant: Option<String>,
+    /// Set for a routing token: the one bucket that it serves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<String>,
     pub expires_at: Option<DateTime<Utc>>,
     pub created_at: DateTime<Utc>,
     /// To the minute.
@@ -160,6 +163,10 @@ pub struct NewToken {
     pub role: Role,
     /// For a tenant's roles, and only for those.
     pub tenant: Option<String>,
+    /// With the role `gateway`, makes a routing token for this bucket. Its holder can reach the
+    /// nodes, and so must be trusted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bucket: Option<String>,
     /// By default it does not expire.
     pub expires_at: Option<DateTime<Utc>>,
 }

@@ -6,9 +6,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::feed::{FeedLog, FeedTimestamp, Publication};
+use crate::{
+    feed::{FeedChange, FeedLog, FeedTimestamp, Publication},
+    names::BucketId,
+    routing_clients::bucket_of_client,
+};
 
 const MAX_LOG_BYTES: usize = 16 << 20;
+/// The most lag that a routing client can cause. It is well below what local caches tolerate.
+const MAX_CLIENT_LAG: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct GatewayProgress {
@@ -21,16 +27,35 @@ pub struct FeedRelay {
     pub log: FeedLog,
     began: Instant,
     publishers: BTreeMap<String, GatewayProgress>,
+    clients: BTreeMap<(String, BucketId), GatewayProgress>,
 }
 
 impl Default for FeedRelay {
     fn default() -> Self {
         let log = FeedLog::new(MAX_LOG_BYTES);
-        Self { log, began: Instant::now(), publishers: BTreeMap::new() }
+        Self { log, began: Instant::now(), publishers: BTreeMap::new(), clients: BTreeMap::new() }
     }
 }
 
 impl FeedRelay {
+    /// Call before [`Self::take`], with the routing clients that may be writing to buckets with
+    /// notifications. One that falls behind, or goes without a last publication, is a gap in its
+    /// own bucket. That stands for all that it has done so far, so other buckets need not wait.
+    pub fn note_clients(&mut self, serving: Vec<(String, BucketId)>, now: Instant) {
+        let mut before = std::mem::take(&mut self.clients);
+        for client in serving {
+            let mut progress: GatewayProgress = before.remove(&client).unwrap_or_default();
+            if progress.watermark.is_none_or(|watermark| watermark + MAX_CLIENT_LAG < now) {
+                self.log.add(client.1, FeedChange::Gap);
+                progress.watermark = Some(now);
+            }
+            self.clients.insert(client, progress);
+        }
+        for ((_, bucket), _) in before.into_iter().filter(|(_, gone)| !gone.is_done) {
+            self.log.add(bucket, FeedChange::Gap);
+        }
+    }
+
     /// Takes a publication. `serving` are the ids of all gateways that may be serving, in contact
     /// or not, and `snapshot` is the newest version.
     pub fn take(
@@ -43,7 +68,11 @@ impl FeedRelay {
         for (bucket, change) in changes {
             self.log.add(bucket, change);
         }
-        let publisher = self.publishers.entry(gateway).or_default();
+        let mut unlisted = GatewayProgress::default();
+        let publisher: &mut GatewayProgress = match bucket_of_client(&gateway) {
+            Some(bucket) => self.clients.get_mut(&(gateway, bucket)).unwrap_or(&mut unlisted),
+            None => self.publishers.entry(gateway).or_default(),
+        };
         // One with an older snapshot may not know of a flush, or that a bucket has notifications.
         let watermark = watermark
             .filter(|stamp| stamp.log == self.log.id() && publication.snapshot == snapshot)
@@ -65,7 +94,8 @@ impl FeedRelay {
             self.log = FeedLog::new(MAX_LOG_BYTES);
             self.publishers.values_mut().for_each(|publisher| publisher.watermark = None);
         }
-        let slowest = self.publishers.values().map(|publisher| publisher.watermark).min();
+        let all = self.publishers.values().chain(self.clients.values());
+        let slowest = all.map(|publisher| publisher.watermark).min();
         self.log.complete_to = self.log.complete_to.max(slowest.flatten());
     }
 }
@@ -88,6 +118,27 @@ mod tests {
             publish(&mut relay, gateway, snapshot, false, &["a", "b"]);
             assert_eq!(relay.log.complete_to.is_some(), is_complete);
         }
+    }
+
+    #[test]
+    fn a_routing_client_that_falls_silent_or_vanishes_is_a_gap_in_its_own_bucket_alone() {
+        let (mut relay, own) = (FeedRelay::default(), BucketId(1));
+        let client = vec![(crate::routing_clients::client_id(own, "a"), own)];
+        let (start, mut cursor) = (Instant::now(), Default::default());
+        let mut gaps = |relay: &mut FeedRelay, serving: &[(String, BucketId)], after: Duration| {
+            cursor = relay.log.read(cursor, start, |_| true).cursor;
+            relay.note_clients(serving.to_vec(), start + after);
+            let news = relay.log.read(cursor, start, |_| true);
+            assert!(!news.gap && news.changes.iter().all(|it| *it == (own, FeedChange::Gap)));
+            news.changes.len()
+        };
+        assert_eq!(gaps(&mut relay, &client, Duration::ZERO), 1);
+        assert_eq!(gaps(&mut relay, &client, MAX_CLIENT_LAG), 0);
+        assert_eq!(gaps(&mut relay, &client, 2 * MAX_CLIENT_LAG), 1);
+        assert_eq!(gaps(&mut relay, &[], 2 * MAX_CLIENT_LAG), 1);
+        gaps(&mut relay, &client, Duration::ZERO);
+        publish(&mut relay, &client[0].0, 2, true, &[]);
+        assert_eq!(gaps(&mut relay, &[], Duration::ZERO), 0);
     }
 
     #[test]

@@ -17,6 +17,8 @@ use memchr::memchr;
 use sha2::{Digest, Sha256};
 use twox_hash::XxHash64;
 
+use crate::words::any_byte;
+
 /// The longest key, for a client and for a node alike.
 pub const MAX_KEY: usize = 250;
 /// The client flags that mark a sync's placeholder. Gateways read such an item as a miss.
@@ -48,10 +50,12 @@ pub fn slot(bucket: i64, key: &[u8]) -> u16 {
 pub fn slot_and_hash(bucket: i64, key: &[u8]) -> (u16, u64) {
     let hash = |bytes: &[u8]| XxHash64::oneshot(bucket.cast_unsigned(), bytes);
     let whole = hash(key);
-    (region(key).map_or(whole, hash) as u16 & SLOT_MASK, whole)
+    let region = any_byte(key, |byte| byte == b'{').then(|| region(key)).flatten();
+    (region.map_or(whole, hash) as u16 & SLOT_MASK, whole)
 }
 
 /// What stands between the first `{` and the next `}`, unless that is nothing.
+#[inline(never)]
 fn region(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr(b'{', key)? + 1..];
     Some(&rest[..memchr(b'}', rest)?]).filter(|region| !region.is_empty())
@@ -86,8 +90,7 @@ impl KeyPrefix {
 
     /// Appends the stored form of a client's `key`.
     pub fn write_key(self, key: &[u8], out: &mut Vec<u8>) {
-        // A fold has no early exit, which lets the compiler test many bytes at once.
-        if key.len() <= MAX_BODY && !key.iter().fold(false, |any, byte| any | is_unsafe(*byte)) {
+        if key.len() <= MAX_BODY && !any_byte(key, is_unsafe) {
             self.write_prefix(Form::Plain, out);
             out.extend_from_slice(key);
         } else {
@@ -117,6 +120,7 @@ impl KeyPrefix {
         }
     }
 
+    #[inline(always)]
     fn write_prefix(self, form: Form, out: &mut Vec<u8>) {
         let epoch = u64::from(self.epoch);
         let width = EPOCH_WIDTHS.iter().position(|width| epoch >> (6 * width) == 0).unwrap_or(3);
@@ -127,7 +131,9 @@ impl KeyPrefix {
         write_digits(self.namespace, namespace_digits);
         write_digits(packed, packed_digits);
         write_digits(epoch, &mut epoch_digits[..EPOCH_WIDTHS[width]]);
-        out.extend_from_slice(&prefix[..1 + NAMESPACE_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[width]]);
+        // A copy of a fixed length needs no call.
+        out.extend_from_slice(&prefix);
+        out.truncate(out.len() - (EPOCH_WIDTHS[3] - EPOCH_WIDTHS[width]));
     }
 }
 

@@ -10,7 +10,7 @@ use crate::{
     keys::cas_for_node,
     refusal::NODE_TOO_OLD,
     request::{Arithmetic, KeyAction, MetaRequest, Storage, StoreMode, Style, Verb},
-    words::{Put, Words, digits, signed, unsigned},
+    words::{Put, Words, digits, leading_number, signed, unsigned},
 };
 
 /// Asks for [`NOOP_REPLY`], and counts as no operation on the node.
@@ -155,6 +155,7 @@ pub fn login_command(user: &str, password: &str) -> Vec<u8> {
 }
 
 /// Adds `key` to the `get` or `gets` that `out` ends with.
+#[inline]
 pub fn extend_get(key: &[u8], out: &mut Vec<u8>) {
     out.truncate(out.len().saturating_sub(2));
     out.put(b" ").put(key).end_line();
@@ -217,6 +218,23 @@ pub enum NodeOutcome {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct MalformedReply;
 
+/// The same as [`read_reply`], if `input` starts with all of an item under `key` and in memcached's
+/// usual spelling. With the key known, it searches for nothing.
+#[inline]
+pub fn read_item_of<'a>(key: &[u8], input: &'a [u8]) -> Option<(NodeItem<'a>, usize)> {
+    let (found, after) = input.strip_prefix(b"VALUE ")?.split_at_checked(key.len())?;
+    let (flags, rest) = leading_number(after.strip_prefix(b" ").filter(|_| found == key)?)?;
+    let (size, rest) = leading_number(rest.strip_prefix(b" ")?)?;
+    let (cas, rest) = match rest.strip_prefix(b" ") {
+        Some(rest) => leading_number(rest).map(|(cas, rest)| (Some(cas), rest))?,
+        None => (None, rest),
+    };
+    let block: &[u8] = rest.strip_prefix(b"\r\n")?;
+    let (value, end) = data_block(input, input.len() - block.len(), Some(size)).ok()??;
+    let after_key: &[u8] = &after[..after.len() - block.len()];
+    Some((NodeItem { key: found, flags: flags.try_into().ok()?, cas, value, after_key }, end))
+}
+
 /// The first reply in `input` and its length, once all of it has arrived.
 #[inline]
 pub fn read_reply(input: &[u8]) -> Result<Option<(NodeReply<'_>, usize)>, MalformedReply> {
@@ -268,6 +286,7 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(NodeReply<'_>, usize)>, Malfor
 }
 
 /// The data block at `start`, and where it ends.
+#[inline]
 pub(crate) fn data_block(
     input: &[u8],
     start: usize,
@@ -276,4 +295,33 @@ pub(crate) fn data_block(
     let end = start + size.filter(|size| *size <= MAX_ITEM).ok_or(MalformedReply)? as usize + 2;
     let block = input.get(start..end);
     block.map(|block| Ok((block.strip_suffix(b"\r\n").ok_or(MalformedReply)?, end))).transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_item_is_read_the_same_with_its_key_known_however_it_is_cut_or_damaged() {
+        let usual =
+            ["VALUE key 4294967295 2\r\nab\r\n", "VALUE key 0 0 9999999999999999999\r\n\r\nEND"];
+        for whole in usual.map(str::as_bytes) {
+            assert!(read_item_of(b"key", whole).is_some());
+            assert!(read_item_of(b"ke", whole).or(read_item_of(b"kez", whole)).is_none());
+            for at in 0..whole.len() {
+                for byte in *b"0 9\r\nk" {
+                    let changed =
+                        [at, at + 1].map(|to| [&whole[..at], &[byte], &whole[to..]].concat());
+                    for input in [&whole[..at], &changed[0], &changed[1]] {
+                        if let Some((item, length)) = read_item_of(b"key", input) {
+                            assert_eq!(
+                                read_reply(input),
+                                Ok(Some((NodeReply::Item(item), length)))
+                            );
+                        }
+                    }
+                }
+            }
+        }
+    }
 }

@@ -48,6 +48,18 @@ impl ReplyContext<'_> {
     /// Appends the reply, which may be nothing.
     #[inline]
     pub fn write_reply(&self, answer: &KeyReply<'_>, out: &mut Vec<u8>) {
+        // The commonest reply is written in line, and all others by a call.
+        if let (Verb::Get, Style::Value { cas, last }, KeyReply::Hit(item)) =
+            (self.verb, self.style, answer)
+        {
+            self.write_value_line(item, cas, out);
+            out.reserve(item.value.len() + b"\r\nEND\r\n".len());
+            out.put(item.value).end_line();
+            if last {
+                out.put(b"END\r\n");
+            }
+            return;
+        }
         let [value, tail] = self.write_head(answer, out);
         out.reserve(value.len() + tail.len());
         out.put(value).put(tail);

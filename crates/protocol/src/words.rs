@@ -4,7 +4,6 @@ use base64::{
     alphabet::STANDARD,
     engine::{GeneralPurpose, GeneralPurposeConfig},
 };
-use memchr::memchr;
 
 pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
     &STANDARD,
@@ -18,12 +17,55 @@ pub(crate) struct Words<'a>(pub &'a [u8]);
 impl<'a> Iterator for Words<'a> {
     type Item = &'a [u8];
 
+    #[inline]
     fn next(&mut self) -> Option<&'a [u8]> {
         let rest = &self.0[self.0.iter().position(|byte| *byte != b' ')?..];
         let word;
-        (word, self.0) = rest.split_at(memchr(b' ', rest).unwrap_or(rest.len()));
+        (word, self.0) = rest.split_at(find_space(rest).unwrap_or(rest.len()));
         Some(word)
     }
+}
+
+/// The place of the first space. Words are short, and for them this takes half the instructions of
+/// `memchr`, which first chooses among its variants.
+#[inline]
+pub(crate) fn find_space(bytes: &[u8]) -> Option<usize> {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let (chunks, rest) = bytes.as_chunks::<8>();
+    for (index, chunk) in chunks.iter().enumerate() {
+        let word: u64 = u64::from_le_bytes(*chunk) ^ (ONES * u64::from(b' '));
+        // The lowest byte that is zero is the lowest that gets its top bit set.
+        let found: u64 = word.wrapping_sub(ONES) & !word & (ONES << 7);
+        if found != 0 {
+            return Some(index * 8 + found.trailing_zeros() as usize / 8);
+        }
+    }
+    rest.iter().position(|byte| *byte == b' ').map(|at| chunks.len() * 8 + at)
+}
+
+/// Whether any byte passes `test`. Pieces of a fixed length let the compiler test a piece at once.
+/// The last overlaps the one before it.
+#[inline]
+pub(crate) fn any_byte(bytes: &[u8], test: impl Fn(u8) -> bool) -> bool {
+    let any_of =
+        |piece: &[u8; 16]| piece.map(|byte| if test(byte) { u8::MAX } else { 0 }) != [0; 16];
+    match bytes.last_chunk() {
+        Some(last) => any_of(last) || bytes.as_chunks().0.iter().any(any_of),
+        None => bytes.iter().any(|byte| test(*byte)),
+    }
+}
+
+/// The number of at most 19 digits, which cannot overflow, that `bytes` start with, and the rest.
+#[inline]
+pub(crate) fn leading_number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let mut number: u64 = 0;
+    for (at, byte) in bytes.iter().enumerate() {
+        match byte.wrapping_sub(b'0') {
+            digit @ ..10 if at < 19 => number = number * 10 + u64::from(digit),
+            _ => return (at > 0).then(|| (number, &bytes[at..])),
+        }
+    }
+    None
 }
 
 /// Digits and nothing else.
@@ -78,5 +120,25 @@ impl Put for Vec<u8> {
     fn put(&mut self, bytes: &[u8]) -> &mut Self {
         self.extend_from_slice(bytes);
         self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_searches_find_a_byte_wherever_it_stands_among_any_others() {
+        for other in (0..=u8::MAX).filter(|other| *other != b' ') {
+            for length in 0..50 {
+                let mut bytes = vec![other; length];
+                assert_eq!((find_space(&bytes), any_byte(&bytes, |it| it == b' ')), (None, false));
+                for at in 0..length {
+                    bytes[at] = b' ';
+                    assert!(find_space(&bytes) == Some(at) && any_byte(&bytes, |it| it == b' '));
+                    bytes[at] = other;
+                }
+            }
+        }
     }
 }

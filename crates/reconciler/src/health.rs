@@ -111,7 +111,9 @@ impl HealthChecker {
         }
         let HealthMemory { judge, delayed_flushes, .. } = memory;
         let mut judge = |chosen: Range<usize>| -> Vec<Option<HealthAction>> {
-            let present = hub.contacts().into_iter().filter(|it| it.is_awaited(Instant::now()));
+            // Routing clients ping no node.
+            let all = hub.contacts().into_iter().filter(|it| it.bucket().is_none());
+            let present = all.filter(|it| it.is_awaited(Instant::now()));
             let gateways: Vec<GatewayWitness> = present.map(witness).collect();
             judge.judge(policy, &observed, &observed[chosen], &gateways, (now, Utc::now()))
         };

@@ -7,8 +7,11 @@ use memdeck_distribution::{GatewayContact, Hub};
 use memdeck_model::{
     consoles::{ControlServer, is_embedded},
     link::{CONTACT_LIMIT, GatewayIdentity},
+    routing_clients::client_id,
 };
-use memdeck_store::{Result, Store, consoles, events::Author, expiry, gateways, namespaces};
+use memdeck_store::{
+    Result, Store, consoles, events::Author, expiry, gateways, namespaces, tokens,
+};
 
 use crate::publisher::Publisher;
 
@@ -43,6 +46,16 @@ impl Upkeep {
                 identity: GatewayIdentity { id, name, version, ..GatewayIdentity::default() },
                 awaited_until: Some(Instant::now() + CONTACT_LIMIT),
                 last_contact_at: last_seen_at,
+                ..GatewayContact::default()
+            });
+        }
+        // The last leader's routing clients are not known. One entry for each bucket stands for
+        // them, until their leases are over.
+        for bucket in tokens::routed_buckets(&mut *self.store.connect().await?).await? {
+            let (id, name) = (client_id(bucket, ""), "routing clients".to_owned());
+            self.hub.remember(GatewayContact {
+                identity: GatewayIdentity { id, name, ..GatewayIdentity::default() },
+                awaited_until: Some(Instant::now() + CONTACT_LIMIT),
                 ..GatewayContact::default()
             });
         }
@@ -91,7 +104,7 @@ impl Upkeep {
             let id = &contact.identity.id;
             if contact.stopped && contact.last_contact_at + STOPPED_KEPT < Utc::now() {
                 self.hub.forget(id);
-            } else if !is_embedded(id) {
+            } else if !is_embedded(id) && contact.bucket().is_none() {
                 rows.push(serde_json::json!({
                     "id": id,
                     "identity": contact.identity,

@@ -8,6 +8,7 @@ use std::{
 };
 
 use memdeck_checker::record::{Exemption, OpKey};
+use memdeck_distribution::rollout::MAX_GATEWAYS;
 use memdeck_gateway_core::messages::EngineSettings;
 use memdeck_model::{
     memcached_settings::MemcachedSettings,
@@ -69,10 +70,12 @@ impl SimulatedCluster {
         let network: Rc<Network> = Network::new(clock).into();
         let buckets: [BucketPlan; 4] = scenario.buckets(clock);
         let host = |number: usize| {
-            let (threads, zone) = (clock.pick(&[1, 1, 2]), Some(ZONES[number].to_owned()));
+            let (threads, zone) = (clock.pick(&[1, 1, 2]), Some(ZONES[number % 3].to_owned()));
             GatewayHost::new(number, EngineSettings { threads, zone, ..EngineSettings::default() })
         };
-        let gateways: Vec<GatewayHost> = (0..clock.pick(&[2, 3])).map(host).collect();
+        let count: usize =
+            if scenario == Scenario::Fleet { MAX_GATEWAYS } else { clock.pick(&[2, 3]) };
+        let gateways: Vec<GatewayHost> = (0..count).map(host).collect();
         let first = buckets.iter().enumerate().filter(|(_, plan)| !plan.is_copy());
         let routes = first.map(|(index, plan)| plan.route(bucket_id(index))).collect();
         let stored = StoredCluster::new(if scenario == Scenario::Buckets { 2 } else { 1 }, routes);

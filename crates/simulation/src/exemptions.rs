@@ -104,6 +104,12 @@ impl RoutingTimeline {
         gateways.values().map(|it| it.caught_up(version)).max().unwrap_or_default()
     }
 
+    /// How many gateways have acknowledged `version`.
+    pub fn having(&self, version: u64) -> u64 {
+        let gateways = self.gateways.borrow();
+        gateways.values().filter(|it| it.caught_up(version) < Duration::MAX).count() as u64
+    }
+
     /// A follow call that began at `asked` has ended.
     pub fn note_call(&self, gateway: usize, (asked, now): (Duration, Duration), is_answered: bool) {
         let mut gateways = self.gateways.borrow_mut();

@@ -20,6 +20,8 @@ pub enum Scenario {
     Buckets,
     /// One cluster, whose nodes are restarted and put in maintenance. One bucket may move.
     Restarts,
+    /// As `Nodes`, with as many gateways as a control server admits.
+    Fleet,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -99,7 +99,7 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
         }
         cluster.adopt(0, listing).await;
     }
-    if cluster.scenario != Scenario::Nodes {
+    if matches!(cluster.scenario, Scenario::Buckets | Scenario::Restarts) {
         race_the_mover(cluster);
     }
     (0..cluster.gateways.len()).for_each(|number| cluster.start(Machine::Gateway(number)));
@@ -133,6 +133,8 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
     mend(cluster).await;
     assert!(clock.within(MEND_LIMIT, is_done).await.is_some(), "a bucket's operation never ends");
     cluster.workload.finish().await;
+    let newest: u64 = cluster.control.database.stored.borrow().version;
+    cluster.control.database.count("gateways up to date", cluster.control.timeline.having(newest));
 }
 
 /// Clients that come at random would seldom meet the few milliseconds in which a snapshot spreads.

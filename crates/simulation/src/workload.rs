@@ -23,6 +23,8 @@ const REGISTERS: usize = 16;
 const COUNTERS: usize = 6;
 /// A bucket's connections to one gateway. A fault can hold some up while the others go on.
 const MAX_CONNECTIONS: usize = 3;
+/// Of more gateways than this, about so many take part in a burst.
+const BURST_GATEWAYS: usize = 6;
 
 struct ClientConnection {
     stream: ByteStream,
@@ -216,7 +218,9 @@ impl Workload {
         };
         for (gateway, pool) in pools.iter().enumerate() {
             let is_direct: bool = gateway == self.directly();
-            if pool.busy.get() >= MAX_CONNECTIONS || (is_direct && !has_direct) {
+            let rests: bool =
+                pools.len() > BURST_GATEWAYS && clock.below(pools.len()) >= BURST_GATEWAYS;
+            if rests || pool.busy.get() >= MAX_CONNECTIONS || (is_direct && !has_direct) {
                 continue;
             }
             pool.busy.update(|busy| busy + 1);

@@ -29,6 +29,9 @@ pub struct Principal {
     /// Set for the holder of a bucket's secret, who may flush that bucket and do nothing else.
     #[sqlx(default)]
     pub bucket: Option<String>,
+    /// Set for the holder of a routing token, who may serve that bucket and do nothing else.
+    #[sqlx(default)]
+    pub routed_bucket: Option<i64>,
 }
 
 #[derive(FromRow)]

@@ -13,7 +13,7 @@ use memdeck_gateway::{GatewayLimits, IoChoice};
 use memdeck_model::{
     MB,
     link::CONTACT_LIMIT,
-    names::{Label, Secret},
+    names::{Label, Name, Secret},
 };
 
 use super::{
@@ -137,6 +137,33 @@ pub struct GatewayArguments {
     #[arg(value_parser = value_parser!(u64).range(0..=3600))]
     pub drain_seconds: Option<u64>,
 
+    /// Listens on DIR/BUCKET.sock for each bucket. Whoever may open a socket needs no login
+    #[arg(long, env = "MEMDECK_SOCKET_DIR", value_name = "DIR")]
+    pub socket_dir: Option<PathBuf>,
+
+    /// The sockets' permissions, in octal
+    #[arg(long, env = "MEMDECK_SOCKET_MODE", default_value = "660")]
+    #[arg(value_name = "MODE", value_parser = file_mode)]
+    pub socket_mode: u32,
+
+    /// The only buckets that get a socket, with commas between them [default: all]
+    #[arg(long, env = "MEMDECK_SOCKET_BUCKETS", value_name = "NAMES")]
+    #[arg(value_delimiter = ',', requires = "socket_dir")]
+    pub socket_buckets: Vec<Name>,
+
+    /// Take the ports and the clients of the gateway that runs in the data folder, if one does
+    #[arg(long, env = "MEMDECK_TAKE_OVER", value_parser = BoolishValueParser::new())]
+    pub take_over: bool,
+
+    /// With --take-over, go on in the background, and end this command once that has worked
+    #[arg(long, requires = "take_over")]
+    pub background: bool,
+
+    /// After it has been taken over, how long it goes on relaying its TLS connections
+    #[arg(long, env = "MEMDECK_TLS_RELAY_SECONDS", default_value = "3600")]
+    #[arg(value_name = "SECONDS", value_parser = value_parser!(u64).range(0..=2_592_000))]
+    pub tls_relay_seconds: u64,
+
     /// Holds, in gateway/, its id, its last snapshot and its buckets' usage
     /// [default: $XDG_DATA_HOME/memdeck, or ~/.local/share/memdeck]
     #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
@@ -221,6 +248,13 @@ pub struct LimitArguments {
     #[arg(long, env = "MEMDECK_IDLE_TIMEOUT_SECONDS", value_name = "SECONDS")]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_IDLE_SECONDS))]
     idle_timeout_seconds: Option<u64>,
+
+    /// Read values of this size by a second connection to their node, where they delay no small
+    /// ones. 0 is never
+    #[arg(long, env = "MEMDECK_LARGE_VALUE_KB", value_name = "KB")]
+    #[arg(default_value_t = GatewayLimits::default().large_value_bytes as u32 >> 10)]
+    #[arg(value_parser = value_parser!(u32).range(0..=1_048_576))]
+    large_value_kb: u32,
 }
 
 impl LimitArguments {
@@ -232,6 +266,10 @@ impl LimitArguments {
             node_timeout: Duration::from_millis(self.node_timeout_ms),
             memory_bytes: (self.max_buffer_mb * MB) as usize,
             idle_timeout: self.idle_timeout_seconds.map(Duration::from_secs),
+            large_value_bytes: match self.large_value_kb {
+                0 => usize::MAX,
+                kb => (kb as usize) << 10,
+            },
         }
     }
 }
@@ -241,6 +279,11 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     (text.to_socket_addrs().ok())
         .and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6))
         .ok_or("write an address and a port, such as 127.0.0.1:8080, 0.0.0.0:8080 or [::1]:8080")
+}
+
+fn file_mode(text: &str) -> Result<u32, &'static str> {
+    let mode = u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777);
+    mode.ok_or("write three octal digits, such as 660")
 }
 
 fn threads(text: &str) -> Result<NonZeroUsize, String> {

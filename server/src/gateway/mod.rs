@@ -3,6 +3,7 @@
 mod identity;
 mod remote;
 pub mod standalone;
+mod supervision;
 
 use std::path::PathBuf;
 

@@ -4,14 +4,14 @@ use std::path::Path;
 
 use anyhow::Result;
 use memdeck_cli::link;
-use memdeck_gateway::{CallResult, ControlApi, read_update};
+use memdeck_gateway::{CallResult, ControlApi, read_update, write_report};
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
     problem::{Problem, ProblemKind},
 };
-use reqwest::{Client, StatusCode};
+use reqwest::{Client, RequestBuilder, StatusCode, header::CONTENT_TYPE};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::identity::StoredId;
@@ -52,10 +52,17 @@ impl RemoteControl {
     }
 
     async fn call(&self, name: &str, body: &impl Serialize) -> CallResult<Vec<u8>> {
+        self.send(name, self.post(name).json(body)).await
+    }
+
+    fn post(&self, name: &str) -> RequestBuilder {
+        self.client.post(format!("{}/api/v1/gateway/{name}", self.url))
+    }
+
+    async fn send(&self, name: &str, request: RequestBuilder) -> CallResult<Vec<u8>> {
         let unreachable = |error: reqwest::Error| {
             self.failure(&format!("cannot be reached: {}", link::root_cause(&error)))
         };
-        let request = self.client.post(format!("{}/api/v1/gateway/{name}", self.url)).json(body);
         let mut response = request.send().await.map_err(unreachable)?;
         let answer =
             link::read(&mut response, link::MAX_ANSWER_BYTES).await.map_err(unreachable)?;
@@ -104,7 +111,8 @@ impl ControlApi for RemoteControl {
 
     async fn report(&self, mut report: Report) -> CallResult<()> {
         self.sign(&mut report.gateway);
-        self.call("report", &report).await.map(drop)
+        let request = self.post("report").header(CONTENT_TYPE, "application/json");
+        self.send("report", request.body(write_report(&report)?)).await.map(drop)
     }
 
     async fn flush(&self, request: FlushRequest) -> CallResult<()> {

@@ -20,7 +20,7 @@ use ipnet::IpNet;
 use tracing::Instrument;
 use url::{Position, Url};
 
-use super::{errors::refusal, tls::Transport};
+use super::{errors::refusal, tls::HttpTransport};
 
 /// Marks a call that a control server makes for itself. Only another control server can send it.
 pub const OWN_CALL: &str = "x-memdeck-own-call";
@@ -93,14 +93,14 @@ impl Edge {
     }
 
     /// Each proxy appends whom it heard from, so the list holds only as far back as it is trusted.
-    fn caller(&self, peer: IpAddr, transport: Transport, headers: &HeaderMap) -> IpAddr {
+    fn caller(&self, peer: IpAddr, transport: HttpTransport, headers: &HeaderMap) -> IpAddr {
         let lines = headers.get_all(FOR).iter().rev();
         let hops = lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
         let mut hops = hops.map_while(|hop| {
             let hop = str::from_utf8(hop).ok()?.trim();
             hop.parse::<IpAddr>().ok().or_else(|| Some(hop.parse::<SocketAddr>().ok()?.ip()))
         });
-        if transport == Transport::Peer {
+        if transport == HttpTransport::Peer {
             return hops.next().unwrap_or(peer);
         }
         let mut caller = peer;
@@ -124,7 +124,7 @@ impl Edge {
     }
 
     /// Leaves in `request` nothing that a stranger has claimed of itself.
-    fn normalize(&self, request: &mut Request, transport: Transport, trusted: bool) {
+    fn normalize(&self, request: &mut Request, transport: HttpTransport, trusted: bool) {
         if let Some(uri) = self.unprefixed(request.uri()) {
             *request.uri_mut() = uri;
         }
@@ -140,7 +140,7 @@ impl Edge {
         let https = match said(headers, PROTO) {
             Some(scheme) => scheme.as_bytes().eq_ignore_ascii_case(b"https"),
             None => {
-                transport == Transport::Tls
+                transport == HttpTransport::Tls
                     || self.public_url.as_ref().is_some_and(|url| url.is_https_at(host))
             }
         };
@@ -154,14 +154,14 @@ impl Edge {
 pub(super) async fn receive(
     State(edge): State<Arc<Edge>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Extension(transport): Extension<Transport>,
+    Extension(transport): Extension<HttpTransport>,
     mut request: Request,
     next: Next,
 ) -> Response {
     let caller = edge.caller(peer.ip(), transport, request.headers()).to_canonical();
-    let trusted = transport == Transport::Peer || edge.trusts(peer.ip());
+    let trusted = transport == HttpTransport::Peer || edge.trusts(peer.ip());
     // A control server has settled what it passes on.
-    if transport != Transport::Peer {
+    if transport != HttpTransport::Peer {
         edge.normalize(&mut request, transport, trusted);
     }
     let given = request.headers().get(REQUEST_ID).filter(|_| trusted);
@@ -173,7 +173,7 @@ pub(super) async fn receive(
     request.extensions_mut().remove::<OriginalUri>();
 
     let is_check = matches!(request.uri().path(), "/healthz" | "/readyz");
-    let mut response = if edge.https_only && transport == Transport::Plain && !is_check {
+    let mut response = if edge.https_only && transport == HttpTransport::Plain && !is_check {
         refusal(StatusCode::BAD_REQUEST, "This port speaks HTTPS. Begin the address with https://.")
     } else {
         // At the highest level, so that no filter leaves a line without its id.
@@ -210,7 +210,8 @@ mod tests {
             ("10.0.0.1", vec!["192.0.2.9, unknown"], "10.0.0.1"),
         ] {
             let headers = lines.iter().map(|line| (FOR.parse().unwrap(), line.parse().unwrap()));
-            let found = edge.caller(peer.parse().unwrap(), Transport::Plain, &headers.collect());
+            let found =
+                edge.caller(peer.parse().unwrap(), HttpTransport::Plain, &headers.collect());
             assert_eq!(found.to_string(), caller, "{peer} {lines:?}");
         }
     }

@@ -39,7 +39,7 @@ use tower_http::{
 pub use self::{
     edge::{Edge, OWN_CALL, PublicUrl, host},
     errors::{ApiError, PROBLEM_JSON, ProblemDetails, refusal, status_of},
-    tls::{PEER_PROTOCOL, Tls, Transport},
+    tls::{HttpTransport, PEER_PROTOCOL, Tls},
 };
 
 /// Further clients wait in the kernel's queue.

@@ -22,7 +22,7 @@ type HttpStream = Either<TcpStream, TlsStream<TcpStream>>;
 
 /// How a request came.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Transport {
+pub enum HttpTransport {
     Plain,
     Tls,
     /// From another control server, which has proved that it is one.
@@ -43,18 +43,18 @@ impl Tls {
         Ok(Self { for_peers, certificate })
     }
 
-    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(HttpStream, Transport)> {
+    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(HttpStream, HttpTransport)> {
         let mut first = [0];
         stream.peek(&mut first).await?;
         if first != [HANDSHAKE] {
-            return Ok((Either::Left(stream), Transport::Plain));
+            return Ok((Either::Left(stream), HttpTransport::Plain));
         }
         let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
         let hello = begun.client_hello();
         let is_peer = hello.alpn().into_iter().flatten().any(|it| it == PEER_PROTOCOL);
         let (config, transport) = match &self.certificate {
-            _ if is_peer => (self.for_peers.clone(), Transport::Peer),
-            Some(certificate) => (certificate.acceptor().config().clone(), Transport::Tls),
+            _ if is_peer => (self.for_peers.clone(), HttpTransport::Peer),
+            Some(certificate) => (certificate.acceptor().config().clone(), HttpTransport::Tls),
             None => return Err(io::Error::other("this control server has no certificate")),
         };
         Ok((Either::Right(begun.into_stream(config).await?), transport))

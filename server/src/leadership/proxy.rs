@@ -22,7 +22,7 @@ use super::{
     peer::{ForwardOutcome, KEY_PATH, TERM_PATH},
     state::{CurrentLeader, LeaderLocation, LeaderState, LocalLeader},
 };
-use crate::http::{OWN_CALL, Transport, refusal};
+use crate::http::{HttpTransport, OWN_CALL, refusal};
 
 /// How long a request waits for a leader. A takeover takes half of it.
 const TAKEOVER_WAIT: Duration = Duration::from_secs(12);
@@ -62,7 +62,7 @@ async fn answer(State(proxy): State<LeaderProxy>, request: Request) -> Response 
 }
 
 async fn answer_at_leader(proxy: LeaderProxy, request: Request) -> Response {
-    if request.extensions().get::<Transport>() == Some(&Transport::Peer) {
+    if request.extensions().get::<HttpTransport>() == Some(&HttpTransport::Peer) {
         return proxy.answer_peer(request).await;
     }
     let deadline = Instant::now() + TAKEOVER_WAIT;

@@ -8,7 +8,10 @@ use crate::{browser, features::prelude::*};
 const LIFETIME_DAYS: [i64; 4] = [7, 30, 90, 365];
 
 fn role(token: &Token) -> String {
-    roles::name(token.role, token.tenant.as_deref())
+    match &token.bucket {
+        Some(bucket) => format!("Routing client of {bucket}"),
+        None => roles::name(token.role, token.tenant.as_deref()),
+    }
 }
 
 fn expiry(live: Live<TokensData>, token: Memo<Token>) -> AnyView {
@@ -88,6 +91,7 @@ pub fn create(role: Role, tenant_names: &[String], now: i64) -> Dialog {
                 name: values.text("name"),
                 role,
                 tenant: values.optional("tenant"),
+                bucket: None,
                 expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
             })
             .await?;
@@ -104,10 +108,31 @@ pub fn create(role: Role, tenant_names: &[String], now: i64) -> Dialog {
     )
 }
 
+/// Makes the token with which an application talks straight to a bucket's nodes.
+pub fn create_for_routing(bucket: String) -> Dialog {
+    let hint = "The application that will use it. You can revoke it under API tokens.";
+    Dialog::new(format!("Create a routing token for {bucket}"))
+        .text("With it, a Rust application skips the gateway and talks straight to the nodes. It serves only while it hears from the control server, unless its URL names gateways to fall back on.")
+        .warning("Give it only to an application that you trust. Whoever can reach the nodes can read and change every bucket on them.")
+        .field(Field::text("name", "Name").hint(hint))
+        .action("Create token", async move |values| {
+            let (name, role, bucket) = (values.text("name"), Role::Gateway, Some(bucket.clone()));
+                let new = NewToken { name, role, tenant: None, bucket, expires_at: None };
+                let IssuedToken { name, token, .. } = actions::create_token(new).await?;
+                let url = browser::console_url().replacen("://", &format!("://{}@", token.expose()), 1);
+                let code = "// Cargo.toml: memdeck-client, with features = [\"routing\"]\nlet url = std::env::var(\"MEMDECK_CACHE\")?;\nlet cache = memdeck_client::Cache::connect(&url).await?;";
+                let shown = Dialog::new(format!("The token {name}"))
+                    .secret("Token", &token)
+                    .code("Environment", format!("export MEMDECK_CACHE='memdeck+{url}'"))
+                    .code("Code", code);
+                Ok(Followup::default().then(shown))
+        })
+}
+
 fn revoke(token: Token, now: i64) -> Dialog {
     let done = format!("Revoked the token {}.", token.name);
     Dialog::new(format!("Revoke {}?", token.name))
-        .text("Whatever uses this token is refused from now on. A gateway that uses it keeps serving its last snapshot, but hears of no change.")
+        .text("Whatever uses this token is refused from now on. A gateway that uses it keeps serving its last snapshot, but hears of no change. A routing client stops within 3 s.")
         .figures(vec![("Role", role(&token)), ("Last used", last_use(&token, now))])
         .confirm("Revoke token", done, move || actions::revoke_token(token.id))
 }

@@ -2,7 +2,7 @@
 
 use super::data::{BucketData, ShownSnippet};
 use super::dialogs;
-use crate::features::prelude::*;
+use crate::features::{access, prelude::*};
 
 /// The control plane's word for each, and its label.
 const LANGUAGES: [(&str, &str); 8] = [
@@ -35,6 +35,8 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     let give_port = Button::new("Give it a port").opens(Manage, move || {
         live.peek(|data| dialogs::give_port(bucket.get(), data.form.free_port))
     });
+    let routing = Button::new("Create a routing token")
+        .opens(Administer, move || access::tokens::create_for_routing(bucket.get().name));
     let body = any_view! {
         <div class="body">
             <div class="footnote">
@@ -54,5 +56,5 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
             </p>
         </div>
     };
-    card("Connect", vec![ports], body).attr("id", "connect").into_any()
+    card("Connect", vec![ports, routing], body).attr("id", "connect").into_any()
 }

@@ -7,6 +7,9 @@ pub fn state(gateway: &Gateway) -> (Tone, &'static str) {
     match gateway {
         Gateway { stopped: true, .. } => (Tone::Neutral, "Stopped"),
         Gateway { in_contact: false, .. } => (Tone::Warning, "Out of contact"),
+        Gateway { load: Some(GatewayLoad { draining: true, .. }), .. } => {
+            (Tone::Neutral, "Draining")
+        }
         Gateway { problems, .. } if !problems.is_empty() => (Tone::Warning, "In trouble"),
         Gateway { up_to_date: false, .. } => (Tone::Neutral, "Catching up"),
         _ => (Tone::Good, "Up to date"),
@@ -18,10 +21,21 @@ fn ago(gateway: &Gateway, now: i64) -> String {
 }
 
 fn name(gateway: Memo<Gateway>) -> AnyView {
-    let kind = if gateway.read_untracked().embedded { "built in" } else { "standalone" };
+    let kind = move || match &*gateway.read() {
+        Gateway { bucket: Some(bucket), .. } => format!("routing client of {bucket}"),
+        Gateway { embedded: true, address, .. } => format!("{address} · built in"),
+        Gateway { address, .. } => format!("{address} · standalone"),
+    };
+    let line = move |label: &'static str, read: fn(&GatewayLoad) -> &Option<String>| {
+        let line =
+            move || Some(format!("{label} {}", read(gateway.read().load.as_ref()?).as_ref()?));
+        any_view! { <small>{text(move || line().unwrap_or_default())}</small> }
+    };
     any_view! {
         <span class="subject">{dynamic(move || gateway.get().name)}</span>
-        <small>{dynamic(move || format!("{} · {kind}", gateway.read().address))}</small>
+        <small>{dynamic(kind)}</small>
+        {line("Health and metrics on", |load| &load.admin_address)}
+        {line("Sockets in", |load| &load.socket_dir)}
     }
 }
 
@@ -104,13 +118,17 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
         all.map(|(name, text)| (Tone::Warning, format!("{name}: {text}"))).collect()
     });
     let command = derived(move || access::tokens::gateway_command(&app.url(), "TOKEN"));
-    let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second.";
+    let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second. Add --admin-listen for health checks and metrics, and --socket-dir for a Unix socket to each bucket. To upgrade one with no failed request, start the new program with the same flags and --take-over.";
     let guide = explained(words, Some(code_block("Command", command)));
     let token = Button::new("Create a gateway token").opens(Administer, move || {
         live.peek(|data| access::tokens::create(Role::Gateway, &data.tenant_names, data.now))
     });
-    let summary = "Where applications connect. Every gateway serves every bucket";
-    let words = |it: &Gateway| format!("{} {} {}", it.name, it.address, it.version);
+    let summary =
+        "Where applications connect. Every gateway serves every bucket, and a routing client one";
+    let words = |it: &Gateway| {
+        let bucket: &str = it.bucket.as_deref().unwrap_or_default();
+        format!("{} {} {} {bucket}", it.name, it.address, it.version)
+    };
     any_view! {
         {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
         {untitled_card(table.browsable(words, ().into_any()))}

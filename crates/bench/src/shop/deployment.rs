@@ -15,7 +15,10 @@ use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
 use super::{browser::ShopConnection, users::ShopPages};
-use crate::rig::{self, BenchRig};
+use crate::{
+    rig::{self, BenchRig},
+    routing,
+};
 
 const FEED_LIMIT: Duration = Duration::from_secs(30);
 const HYBRID_NODES: usize = 2;
@@ -27,6 +30,14 @@ pub enum CacheMode {
     /// On this many nodes.
     Distributed(usize),
     Hybrid,
+    /// Hybrid, with routing clients and no gateway.
+    HybridRouting,
+}
+
+impl CacheMode {
+    pub fn has_local_cache(self) -> bool {
+        matches!(self, Self::Hybrid | Self::HybridRouting)
+    }
 }
 
 impl fmt::Display for CacheMode {
@@ -36,6 +47,7 @@ impl fmt::Display for CacheMode {
             Self::InProcess => out.write_str("in-process"),
             Self::Distributed(nodes) => write!(out, "distributed-{nodes}"),
             Self::Hybrid => out.write_str("hybrid"),
+            Self::HybridRouting => out.write_str("hybrid-routing"),
         }
     }
 }
@@ -59,7 +71,9 @@ impl ShopDeployment {
         let (nodes, cache): (Vec<Memcached>, String) = match mode {
             CacheMode::None | CacheMode::InProcess => (Vec::new(), mode.to_string()),
             CacheMode::Distributed(nodes) => cluster(rig, mode, nodes, "").await?,
-            CacheMode::Hybrid => cluster(rig, mode, HYBRID_NODES, "?local=100000").await?,
+            CacheMode::Hybrid | CacheMode::HybridRouting => {
+                cluster(rig, mode, HYBRID_NODES, "?local=100000").await?
+            }
         };
         let postgres: PrivatePostgres = PrivatePostgres::temporary()?;
         let (first, first_address) = front_end(program, postgres.url(), &cache).await?;
@@ -72,7 +86,7 @@ impl ShopDeployment {
             _postgres: postgres,
         };
         let began: Instant = Instant::now();
-        while mode == CacheMode::Hybrid
+        while mode.has_local_cache()
             && shop.stats().await?.iter().any(|it| it["local_in_use"] != true)
         {
             ensure!(began.elapsed() < FEED_LIMIT, "the shop's local cache did not come into use");
@@ -113,10 +127,14 @@ async fn cluster(
     }
     let bucket: Value = json!({
         "name": name, "cluster": name, "port": port, "quota_mb": 128,
-        "notifications": mode == CacheMode::Hybrid,
+        "notifications": mode.has_local_cache(),
     });
     rig.post("/buckets", bucket).await?;
-    Ok((nodes, format!("memdeck://127.0.0.1:{port}{options}")))
+    let url: String = match mode {
+        CacheMode::HybridRouting => routing::client_url(rig, &name).await?,
+        _ => format!("memdeck://127.0.0.1:{port}"),
+    };
+    Ok((nodes, url + options))
 }
 
 async fn front_end(program: &Path, database: &str, cache: &str) -> Result<(Process, SocketAddr)> {

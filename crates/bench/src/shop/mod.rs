@@ -16,8 +16,8 @@ use self::{
 use crate::{
     options::BenchOptions,
     report::{
-        BenchTarget::{self, AtLeast, AtMost},
-        Targets, percentile,
+        BenchTarget::{AtLeast, AtMost},
+        MedianEstimate, Targets, percentile,
     },
     rig::BenchRig,
 };
@@ -25,7 +25,7 @@ use crate::{
 /// The modes of a group take turns, so that a change in the machine's speed hits them alike.
 const GROUPS: [&[CacheMode]; 2] = [
     &[CacheMode::None, Distributed(1), Distributed(2), Distributed(4)],
-    &[CacheMode::InProcess, CacheMode::Hybrid],
+    &[CacheMode::InProcess, CacheMode::Hybrid, CacheMode::HybridRouting],
 ];
 const TURN: Duration = Duration::from_millis(500);
 
@@ -33,6 +33,9 @@ const TURN: Duration = Duration::from_millis(500);
 pub struct ShopFigures {
     mode: CacheMode,
     pages_per_second: f64,
+    /// Those of each turn.
+    #[serde(skip)]
+    turns: Vec<f64>,
     stale_pages: u64,
     /// Misses and invalidations included.
     round_trips_per_read: f64,
@@ -71,31 +74,34 @@ async fn compare(shops: &[ShopDeployment], length: Duration) -> Result<Vec<ShopF
         runs.push((trips_per_read(before, after), after, BrowseTotals::default()));
     }
     let mut order: Vec<usize> = (0..shops.len()).collect();
+    let mut turns: Vec<Vec<f64>> = vec![Vec::new(); shops.len()];
     for _ in 0..length.div_duration_f64(TURN) as u64 {
         for index in &order {
-            runs[*index].2.add(users::browse(&shops[*index].shelf, TURN, true).await?);
+            let turn: BrowseTotals = users::browse(&shops[*index].shelf, TURN, true).await?;
+            turns[*index].push(turn.response_ms.len() as f64 / turn.time.as_secs_f64());
+            runs[*index].2.add(turn);
         }
         // Or what the control server does once a second would keep falling on one mode.
         order.rotate_left(1);
     }
 
     let mut figures: Vec<ShopFigures> = Vec::new();
-    for (shop, (round_trips_per_hit, before, totals)) in shops.iter().zip(runs) {
+    for ((shop, turns), (round_trips_per_hit, before, totals)) in shops.iter().zip(turns).zip(runs)
+    {
         let pages: f64 = totals.response_ms.len() as f64;
         figures.push(ShopFigures {
             mode: shop.mode,
             pages_per_second: pages / totals.time.as_secs_f64(),
+            turns,
             stale_pages: totals.stale_pages,
             round_trips_per_read: trips_per_read(before, shop.round_trips_and_reads().await?),
             mean_ms: totals.response_ms.iter().sum::<f64>() / pages,
             p99_ms: percentile(totals.response_ms, 0.99),
             reviews: totals.reviews,
             round_trips_per_hit,
-            other_server_p99_ms: match shop.mode {
-                CacheMode::Hybrid => {
-                    Some(percentile(users::delays_ms(&shop.shelf, length).await?, 0.99))
-                }
-                _ => None,
+            other_server_p99_ms: match shop.mode.has_local_cache() {
+                true => Some(percentile(users::delays_ms(&shop.shelf, length).await?, 0.99)),
+                false => None,
             },
         });
     }
@@ -111,8 +117,8 @@ pub fn judge(all: &[ShopFigures], report: &mut Targets) {
         "\nThe shop, with two front ends and {USERS} users\n{:<15}{:>9}{:>9}{:>9}{:>18}{:>9}{:>13}",
         "mode", "pages/s", "mean ms", "p99 ms", "round trips/read", "reviews", "stale pages"
     );
-    let speed_of = |mode: CacheMode| {
-        all.iter().find(|it| it.mode == mode).map_or(f64::NAN, |it| it.pages_per_second)
+    let turns_of = |mode: CacheMode| {
+        all.iter().filter(move |it| it.mode == mode).flat_map(|it| it.turns.clone())
     };
     for figures in all {
         let ShopFigures { mode, pages_per_second, stale_pages, mean_ms, p99_ms, reviews, .. } =
@@ -123,19 +129,20 @@ pub fn judge(all: &[ShopFigures], report: &mut Targets) {
             mode.to_string(),
             figures.round_trips_per_read,
         );
-        let mut judge = |what: &str, figure: f64, target: BenchTarget, unit: &str| {
-            report.judge(&format!("Shop, {mode}: {what}"), figure, target, unit);
-        };
+        let title = |what: &str| format!("Shop, {mode}: {what}");
         if let Distributed(_) = mode {
-            let gain: f64 = pages_per_second / speed_of(CacheMode::None);
-            judge("pages over no cache", gain, AtLeast(2.0), "x");
-            judge("round trips for a hit", figures.round_trips_per_hit, AtMost(1.0), "");
-            judge("stale pages", stale_pages as f64, AtMost(0.0), "");
+            let gain = MedianEstimate::of_ratios(turns_of(mode), turns_of(CacheMode::None));
+            report.judge_median(&title("pages over no cache"), gain, AtLeast(2.0), "x");
+            let trips: f64 = figures.round_trips_per_hit;
+            report.judge(&title("round trips for a hit"), trips, AtMost(1.0), "");
+            report.judge(&title("stale pages"), stale_pages as f64, AtMost(0.0), "");
         }
         if let Some(delay) = figures.other_server_p99_ms {
-            let percent: f64 = 100.0 * pages_per_second / speed_of(CacheMode::InProcess);
-            judge("pages, of in-process", percent, AtLeast(90.0), "%");
-            judge("until the other server shows a write, p99", delay, AtMost(50.0), "ms");
+            let own = turns_of(mode).map(|pages| 100.0 * pages);
+            let percent = MedianEstimate::of_ratios(own, turns_of(CacheMode::InProcess));
+            report.judge_median(&title("pages, of in-process"), percent, AtLeast(90.0), "%");
+            let shown: String = title("until the other server shows a write, p99");
+            report.judge(&shown, delay, AtMost(50.0), "ms");
         }
     }
 }

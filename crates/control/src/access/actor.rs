@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use memdeck_model::{
+    names::BucketId,
     people::{Identity, Permission, Role},
     problem::{Problem, ProblemKind},
 };
@@ -24,9 +25,19 @@ impl Actor {
 
     /// A part of this program, which may do anything and is logged as `name`.
     pub fn system(name: &str) -> Self {
-        let (tenant_id, tenant, user_id, single_sign_on, bucket) = Default::default();
+        let (tenant_id, tenant, user_id, single_sign_on, bucket, routed_bucket) =
+            Default::default();
         let (name, role) = (name.to_owned(), Role::Admin);
-        Self::new(Principal { name, role, tenant_id, tenant, user_id, single_sign_on, bucket })
+        Self::new(Principal {
+            name,
+            role,
+            tenant_id,
+            tenant,
+            user_id,
+            single_sign_on,
+            bucket,
+            routed_bucket,
+        })
     }
 
     /// Gives the audit log the address.
@@ -77,7 +88,19 @@ impl Actor {
     }
 
     pub(crate) fn may(&self, permission: Permission) -> bool {
-        self.principal.bucket.is_none() && self.principal.role.may(permission)
+        let Principal { bucket, routed_bucket, role, .. } = &self.principal;
+        bucket.is_none() && routed_bucket.is_none() && role.may(permission)
+    }
+
+    /// Authorizes a gateway's call that names `buckets`. Gives the bucket of a routing token.
+    pub(crate) fn require_serving(
+        &self,
+        buckets: impl IntoIterator<Item = BucketId>,
+    ) -> Result<Option<BucketId>> {
+        match self.principal.routed_bucket.map(BucketId) {
+            Some(own) if buckets.into_iter().all(|bucket| bucket == own) => Ok(Some(own)),
+            _ => self.require(Permission::Serve).map(|()| None),
+        }
     }
 
     pub(crate) fn require(&self, permission: Permission) -> Result<()> {
@@ -93,6 +116,9 @@ impl Actor {
         let message = match self.principal.role {
             _ if self.principal.bucket.is_some() => {
                 "A bucket's secret can only flush that bucket.".to_owned()
+            }
+            _ if self.principal.routed_bucket.is_some() => {
+                "A routing token can only serve its own bucket.".to_owned()
             }
             Role::Gateway => "A gateway token can only run a gateway.".to_owned(),
             role => format!("The role {role} may not do this. It takes {needed}."),

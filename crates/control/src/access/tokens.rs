@@ -6,7 +6,7 @@ use memdeck_model::{
     people::{IssuedToken, NewToken, Permission, Role, Token},
     problem::{Problem, ProblemKind, parse_field},
 };
-use memdeck_store::{Author, Edits, NewEvent, Result, Store, secrets, tokens};
+use memdeck_store::{Author, Db, Edits, NewEvent, Result, Store, buckets, secrets, tokens};
 
 use super::{
     actor::{Actor, tenant_for},
@@ -17,6 +17,18 @@ const ENVIRONMENT_TOKEN: &str = "MEMDECK_ADMIN_TOKEN";
 /// Not the variable's bare name, which a token that someone has made may well have.
 const GATEWAYS_TOKEN: &str = "MEMDECK_GATEWAY_TOKEN (variable)";
 const LONGEST_LIFE: TimeDelta = TimeDelta::days(36_525);
+
+/// The id of the bucket that a routing token is for.
+async fn bucket_for(db: &mut Db, new: &NewToken) -> Result<Option<i64>> {
+    let Some(name) = &new.bucket else { return Ok(None) };
+    if new.role != Role::Gateway {
+        return Err(Problem::invalid("bucket", "Only the role gateway can be tied to a bucket."));
+    }
+    match buckets::find(db, None, name).await {
+        Err(it) if it.kind == ProblemKind::NotFound => Err(Problem::invalid("bucket", it.message)),
+        found => found.map(|bucket| Some(bucket.id.0)),
+    }
+}
 
 pub struct TokenService {
     store: Store,
@@ -46,6 +58,7 @@ impl TokenService {
             return Err(Problem::conflict("name", "That name is kept for the variable's token."));
         }
         let tenant = tenant_for(change.db(), new.role, new.tenant.as_deref()).await?;
+        let bucket: Option<i64> = bucket_for(change.db(), &new).await?;
         let now = Utc::now();
         if new.expires_at.is_some_and(|end| end <= now || end > now + LONGEST_LIFE) {
             let message = "Give a time in the next 100 years, or none.";
@@ -53,13 +66,18 @@ impl TokenService {
         }
         let token = secrets::generate("mdk_");
         let taken = || Problem::conflict("name", format!("A token is already named {name}."));
-        let id =
-            tokens::insert(change.db(), name, &new, tenant, &token).await?.ok_or_else(taken)?;
+        let id = tokens::insert(change.db(), name, &new, (tenant, bucket), &token)
+            .await?
+            .ok_or_else(taken)?;
         let mut facts = Edits::default();
         facts.note_optional("role", None, Some(new.role));
         facts.note_optional("tenant", None, new.tenant);
         facts.note_optional("expiry", None, new.expires_at);
-        let message = format!("Created the {} token {name}.", new.role);
+        facts.note_optional("bucket", None, new.bucket.clone());
+        let message = match &new.bucket {
+            Some(bucket) => format!("Created the routing token {name}, for the bucket {bucket}."),
+            None => format!("Created the {} token {name}.", new.role),
+        };
         change.log(NewEvent::new("token.created", name, message).edits(facts)).await?;
         change.commit().await?;
         // The token exists either way, and the worker loads it if this fails.

@@ -10,7 +10,6 @@ use memdeck_model::{
     limits::BucketMode,
     link::FlushRequest,
     names::BucketId,
-    people::Permission,
     problem::{Problem, ProblemKind},
 };
 use memdeck_node_io::old_keys::OldKeys;
@@ -143,7 +142,7 @@ impl BucketService {
 
     /// A client's `flush_all`, passed on by its gateway. Those that wait together share one flush.
     pub async fn flush_for_gateway(&self, actor: &Actor, request: FlushRequest) -> Result<()> {
-        actor.require(Permission::Serve)?;
+        actor.require_serving([request.bucket])?;
         let (asked, queue) = (Instant::now(), &self.queue);
         let FlushRequest { bucket: id, delay_seconds } = request;
         let found: Option<(String, i64)> =

@@ -6,7 +6,7 @@ use memdeck_model::{
     names::Secret,
     problem::Problem,
 };
-use memdeck_store::{ConfigTransaction, Result, buckets, families, secrets};
+use memdeck_store::{ConfigTransaction, Result, buckets, families, secrets, tokens};
 
 /// What a bucket sheds as it changes hands.
 pub(crate) struct BucketTransfer {
@@ -47,6 +47,8 @@ impl BucketTransfer {
         let secret: Option<Secret> = self.rotates_secret.then(|| secrets::generate(""));
         if let Some(secret) = &secret {
             buckets::set_secret(change.db(), after.id, secret, None).await?;
+            // They would keep the former tenant's applications in.
+            tokens::revoke_of_bucket(change.db(), after.id).await?;
         }
         // They tell of the former tenant's keys.
         families::set_patterns(change.db(), after.id, &[]).await?;

@@ -18,7 +18,7 @@ use crate::Actor;
 impl KeyService {
     /// Fails if a node that has some of the keys cannot list them, as the rest would pass for all.
     pub async fn dump_for_gateway(&self, actor: &Actor, request: DumpRequest) -> Result<Dump> {
-        actor.require(Permission::Serve)?;
+        actor.require_serving([request.bucket])?;
         let deadline = Instant::now() + DUMP_WAIT;
         let too_slow = |_| unavailable("The nodes did not list their keys in time.");
         let turn = async {

@@ -11,6 +11,7 @@ use slab::Slab;
 
 use super::{
     buffers::{BufferPool, ByteQueue},
+    large_gets::LinkInUse,
     replies::ReplyQueue,
     session::ClientSession,
 };
@@ -74,6 +75,9 @@ pub struct ClientConn {
     /// Whether its `flush_all` is with the control server. Nothing that it sent later may overtake
     /// that.
     pub flushing: bool,
+    /// Whether any request of its is with the control server.
+    pub is_deferred: bool,
+    pub link_in_use: LinkInUse,
     /// What its bucket's limits made of its last request, or of the first key in that line.
     pub denial: Option<Denial>,
     pub lookup: Option<ItemLookup>,
@@ -101,6 +105,8 @@ impl ClientConn {
             input: ByteQueue::default(),
             stalled: false,
             flushing: false,
+            is_deferred: false,
+            link_in_use: LinkInUse::First,
             denial: None,
             lookup: None,
             charged: 0,
@@ -116,6 +122,11 @@ impl ClientConn {
     #[inline]
     pub fn wants_input(&self) -> bool {
         !self.stalled && self.phase == ClientPhase::Serving
+    }
+
+    /// Whether it is amid a line of keys that is refused, which no other process would know.
+    pub fn is_amid_refusal(&self) -> bool {
+        self.phase == ClientPhase::Serving && self.denial.is_some() && self.decoder.is_amid_keys()
     }
 
     /// Takes no more requests.
@@ -165,6 +176,7 @@ impl ClientConn {
 
     /// Keeps a place for a reply that needs the control server.
     pub fn defer(&mut self, style: Style) -> ReplyTo {
+        self.is_deferred = true;
         ReplyTo { client: self.index, ticket: self.replies.reserve(), style }
     }
 }

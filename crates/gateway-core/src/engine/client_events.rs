@@ -6,7 +6,7 @@ use memdeck_protocol::{binary::Opcode, decoder::KeyBuffer, refusal, request::Sty
 
 use super::{
     client::{ClientConn, ClientPhase},
-    context::Context,
+    context::{Context, RequestPause},
     forward::Taken,
 };
 use crate::{messages::EngineOutput, metrics::CounterKind};
@@ -42,7 +42,9 @@ impl ClientConn {
     fn decode(&mut self, input: &[u8], cx: &mut Context, key: &mut KeyBuffer) -> usize {
         let mut at: usize = 0;
         while at < input.len() && self.phase == ClientPhase::Serving {
-            self.stalled = self.flushing || !self.replies.has_capacity();
+            self.stalled = self.flushing
+                || !self.replies.has_capacity()
+                || (cx.pause == RequestPause::All && !self.is_amid_refusal());
             if self.stalled {
                 break;
             }

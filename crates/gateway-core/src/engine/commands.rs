@@ -17,7 +17,7 @@ use memdeck_protocol::{
 
 use super::{
     client::ClientConn,
-    context::Context,
+    context::{Context, RequestPause},
     forward::{Taken, denial_by_mode},
     in_flight::KeyRequest,
     stats::process_stats,
@@ -95,6 +95,9 @@ impl ClientConn {
             {
                 return Taken::Later;
             }
+            Flush { .. } | CacheDump { .. } | Changes { .. } if cx.pause != RequestPause::None => {
+                return Taken::Later;
+            }
             Flush { when } => self.flush(when, style, cx),
             Stats { group } => self.stats(group, style, cx),
             CacheDump { class, limit } => self.cache_dump(class, limit, cx),
@@ -161,7 +164,7 @@ impl ClientConn {
 
     pub fn finish_flush(&mut self, to: ReplyTo, outcome: FlushOutcome, cx: &mut Context) {
         let ReplyTo { ticket, style, .. } = to;
-        self.flushing = false;
+        (self.flushing, self.is_deferred) = (false, false);
         self.session
             .count(if outcome.is_ok() { CounterKind::Flushes } else { CounterKind::Errors }, 1);
         self.replies.fill(ticket, &mut cx.pool, |out| match outcome {

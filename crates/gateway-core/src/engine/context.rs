@@ -13,6 +13,7 @@ use super::{
     coalescer::Coalescer,
     dispatcher::Dispatcher,
     in_flight::{Continuation, Mirroring, Origin},
+    large_gets::LargeKeys,
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::{LargeValue, ReplyWriter},
@@ -24,6 +25,15 @@ use crate::{
     routing::unix_time,
 };
 
+/// Which requests stay in their clients' input, on the way to a handover.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RequestPause {
+    None,
+    /// Those that would wait for the control server.
+    ControlCalls,
+    All,
+}
+
 pub struct Context {
     pub thread: usize,
     pub shared: Arc<GatewayShared>,
@@ -31,6 +41,7 @@ pub struct Context {
     pub router: Router,
     pub replicator: Replicator,
     pub coalescer: Coalescer,
+    pub large_keys: LargeKeys,
     pub probes: ItemProbes,
     pub sampler: TrafficSampler,
     pub pool: BufferPool,
@@ -50,6 +61,7 @@ pub struct Context {
     /// Whether some bucket can expect no sweep, so that deletes and touches must be measured.
     pub is_unswept: bool,
     pub stop_by: Option<Instant>,
+    pub pause: RequestPause,
 }
 
 impl Context {
@@ -64,6 +76,7 @@ impl Context {
         Self {
             thread,
             limits: shared.settings.limits,
+            large_keys: LargeKeys::new(shared.settings.limits.large_value_bytes),
             shared,
             router: Router::new(time),
             replicator: Replicator::default(),
@@ -83,6 +96,7 @@ impl Context {
             out_of_contact: false,
             is_unswept: false,
             stop_by: None,
+            pause: RequestPause::None,
         }
     }
 
@@ -95,7 +109,8 @@ impl Context {
         let (shared, thread, now, micros) = (&*self.shared, self.thread, self.now, self.micros);
         let writer =
             ReplyWriter { clients, pool, shared, outputs, large_values, thread, now, micros };
-        (router, Dispatcher { writer, replicator, coalescer: &mut self.coalescer, probes, sampler })
+        let (coalescer, large_keys) = (&mut self.coalescer, &mut self.large_keys);
+        (router, Dispatcher { writer, replicator, coalescer, large_keys, probes, sampler })
     }
 
     /// For a request that `client` makes now.

@@ -6,6 +6,7 @@ use memdeck_protocol::{node::NodeOutcome, reply::KeyReply};
 use super::{
     coalescer::Coalescer,
     in_flight::{Continuation, Origin, ReceivedReply},
+    large_gets::LargeKeys,
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::ReplyWriter,
@@ -20,6 +21,7 @@ pub struct Dispatcher<'a> {
     pub writer: ReplyWriter<'a>,
     pub replicator: &'a mut Replicator,
     pub coalescer: &'a mut Coalescer,
+    pub large_keys: &'a mut LargeKeys,
     pub probes: &'a mut ItemProbes,
     pub sampler: &'a mut TrafficSampler,
 }
@@ -47,15 +49,18 @@ impl Dispatcher<'_> {
         node.metrics.count_command(self.writer.thread, asked, reply);
         match origin.continuation {
             Continuation::Coalesced(trip) => self.fan_out(trip, reply, timed_out),
-            _ => self.sample_and_dispatch(answer, node.id),
+            Continuation::Sync(_) => self.dispatch(answer),
+            _ => {
+                self.large_keys.note(&origin.summary, reply.value().len());
+                self.sample_and_dispatch(answer, node.id);
+            }
         }
     }
 
     #[inline(always)]
     pub fn sample_and_dispatch(&mut self, answer: &ReceivedReply<'_>, node: NodeId) {
         let ReceivedReply { origin, asked, reply, .. } = answer;
-        if !matches!(origin.continuation, Continuation::Sync(_))
-            && let Some(client) = self.writer.clients.all.get(origin.client)
+        if let Some(client) = self.writer.clients.all.get(origin.client)
             && let Some(bucket) = &client.session.bucket
         {
             let (id, sampling) = (bucket.id, &bucket.metrics.sampling);

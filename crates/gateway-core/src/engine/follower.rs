@@ -16,7 +16,9 @@ use memdeck_model::{
 use memdeck_protocol::past_faults::PastFault;
 
 use crate::{
-    messages::{EngineCommand, EngineSettings, GatewayShared, SavedUsage, UsageCache},
+    messages::{
+        EngineCommand, EngineSettings, FollowerState, GatewayShared, SavedUsage, UsageCache,
+    },
     routing::Routes,
 };
 
@@ -206,6 +208,22 @@ impl SnapshotFollower {
         }
         self.shared.lose_contact_at(self.asked);
         self.steps.push_back(FollowStep::Sleep(RETRY));
+    }
+
+    /// Goes on with the saved snapshot where the process that this one replaces has stopped, with
+    /// no call. That one may yet serve on, so nothing newer may be acknowledged in its name.
+    pub fn resume(&mut self, from: FollowerState, now: Instant) {
+        let Some(SavedSnapshot { snapshot, is_released }) = self.saved.take() else { return };
+        (self.is_starting, self.usage) = (false, UsageCache::new(from.usage));
+        self.contact =
+            from.contact_ms_ago.and_then(|ms| now.checked_sub(Duration::from_millis(ms)));
+        if from.is_in_contact {
+            self.shared.end_contact_at(now + CONTACT_LIMIT);
+        }
+        self.install(&DigestedSnapshot::new(Arc::clone(&snapshot)), !from.is_in_contact);
+        if is_released {
+            self.send(EngineCommand::Release(snapshot.version));
+        }
     }
 
     /// The saved snapshot may be long out of date, so the control server gets the first word.

@@ -19,6 +19,7 @@ use super::{
     client::{ClientConn, Denial},
     context::Context,
     in_flight::{Continuation, KeyRequest, Mirroring, NodeRequest},
+    large_gets::LinkInUse,
     quota::{HeadroomVerdict, StoreClaim},
     replica_choice::{Obstacle, choose_mirrored, choose_replica, count_unusable, read_from},
     restart_hold::{HoldVerdict, judge_hold},
@@ -114,7 +115,7 @@ impl ClientConn {
             (HoldVerdict::ReadFrom(position), _) => (read_from(set, position, cx), Mirroring::None),
             (HoldVerdict::Wait, _) => return self.park(cx),
         };
-        let (target, continuation) = match chosen {
+        let (mut target, continuation) = match chosen {
             Ok(chosen) => chosen,
             Err(Obstacle::Full | Obstacle::AwaitsFence) => return self.park(cx),
             Err(Obstacle::Unconnected(target)) => {
@@ -128,6 +129,13 @@ impl ClientConn {
         };
         let place = KeyPrefix { namespace, slot, epoch: target.epoch };
         let (demand, expiry, copies) = (action.demand(), action.expiry(), set.all.len());
+        let summary = RequestSummary::new((slot, hash), demand, expiry);
+        if cx.large_keys.is_in_use() && (!coalesces || self.link_in_use == LinkInUse::Second) {
+            match self.link_in_use.choose(target, (request, &summary), &self.replies, cx) {
+                Some(chosen) => target = chosen,
+                None => return self.park(cx),
+            }
+        }
         // No sweep counts what old servers hold, so no quota can hold there.
         if let Some(demand) = demand
             && namespace != BARE
@@ -152,8 +160,7 @@ impl ClientConn {
             self.measure_removal_or_touch(request, (target, place), cx);
         }
         let mut origin = cx.origin(self.index, self.replies.reserve(), continuation);
-        (origin.summary, origin.mirroring) =
-            (RequestSummary::new((slot, hash), demand, expiry), mirroring);
+        (origin.summary, origin.mirroring) = (summary, mirroring);
         let for_a_copy;
         let action = match continuation {
             Continuation::Read { at_primary: false, .. } => {

@@ -165,7 +165,7 @@ impl InFlightQueue {
         self.unsent.bytes()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, job: &NodeRequest<'_>, clocks: impl Fn() -> Clocks) {
         let NodeRequest { origin, request: KeyRequest { key, action, style }, place } = *job;
         let notes = self.notes.back();
@@ -225,7 +225,19 @@ impl InFlightQueue {
         to: &mut impl FnMut(&ReceivedReply<'_>),
     ) -> Result<usize, MalformedReply> {
         let mut at: usize = 0;
-        while let Some((reply, length)) = node::read_reply(&input[at..])? {
+        loop {
+            // Most replies are a hit of the next key.
+            if let Some(entry) = self.entries.front().filter(|entry| entry.verb.lists_items())
+                && self.closing.is_none()
+                && let stored = &self.notes.bytes()[..usize::from(entry.notes[0])]
+                && let Some((item, length)) = node::read_item_of(stored, &input[at..])
+            {
+                at += length;
+                self.closing = entry.ends_line.then_some(NodeReply::End);
+                self.close_first(&KeyReply::of_item(item), to);
+                continue;
+            }
+            let Some((reply, length)) = node::read_reply(&input[at..])? else { break };
             at += length;
             match self.closing.take() {
                 Some(closing) if closing == reply => {}
@@ -270,7 +282,7 @@ impl InFlightQueue {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn close_first(&mut self, answer: &KeyReply<'_>, to: &mut impl FnMut(&ReceivedReply<'_>)) {
         if let Some(entry) = self.entries.pop_front() {
             if !self.abandoned {

@@ -78,6 +78,10 @@ pub struct NodeLink {
     pub in_flight: InFlightQueue,
     pub connection: LinkConnection,
     pub health: LinkHealth,
+    /// The node's link for gets of large values, from the first such get on.
+    pub second: Option<usize>,
+    /// Whether it is such a link, and so carries no write.
+    pub is_second: bool,
     /// When a dial last succeeded.
     pub opened_at: Option<Instant>,
     /// Whether it is on the list of links to write to.
@@ -86,8 +90,9 @@ pub struct NodeLink {
 
 impl NodeLink {
     pub fn new(index: usize, node: Arc<RoutedNode>) -> Self {
-        let (in_flight, connection, opened_at, is_listed) = Default::default();
-        Self { index, node, in_flight, connection, health: LinkHealth::Good, opened_at, is_listed }
+        let (in_flight, connection, second, is_second, opened_at, is_listed) = Default::default();
+        let health = LinkHealth::Good;
+        Self { index, node, in_flight, connection, health, second, is_second, opened_at, is_listed }
     }
 
     #[inline]

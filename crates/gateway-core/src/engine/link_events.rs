@@ -124,7 +124,9 @@ impl NodeLink {
     fn reset(&mut self, to: &mut Dispatcher<'_>) {
         // A proxy or a firewall can break a connection whose last commands the node has yet to run.
         self.abandon(self.is_open().then_some(self.node.id), false, to);
-        to.replicator.held.note_connection(self.node.id, ConnectionOutcome::Lost);
+        if !self.is_second {
+            to.replicator.held.note_connection(self.node.id, ConnectionOutcome::Lost);
+        }
         (self.in_flight, self.connection) = Default::default();
     }
 

@@ -116,6 +116,28 @@ impl Router {
         self.links[target.link].is_usable(target.incarnation)
     }
 
+    /// The same replica, by its node's link for large values. None unless that can take a get at once.
+    /// It is then dialled, so that no get waits for that, or fails where the first link would serve.
+    pub fn second_link(
+        &mut self,
+        first: NodeTarget,
+        now: Instant,
+        out: &mut OutputQueue,
+    ) -> Option<NodeTarget> {
+        let link: usize = self.links[first.link].second.unwrap_or_else(|| {
+            let node = Arc::clone(&self.links[first.link].node);
+            let second =
+                NodeLink { is_second: true, ..NodeLink::new(self.links.vacant_key(), node) };
+            self.links.insert(second)
+        });
+        self.links[first.link].second = Some(link);
+        let second = NodeTarget { link, ..first };
+        if self.links[link].needs_dial(now) && self.can_use(second) {
+            self.links[link].connect(now, out);
+        }
+        (self.links[link].is_open() && self.can_use(second)).then_some(second)
+    }
+
     pub fn replica(&self, target: NodeTarget) -> Replica {
         Replica { node: self.links[target.link].node.id, epoch: target.epoch }
     }
@@ -198,8 +220,9 @@ impl Router {
         if !self.links.iter().any(|(_, link)| link.in_flight.predates(self.generation)) {
             (self.is_draining, self.former) = (false, FormerRoutes::default());
             for index in self.retired.drain(..) {
-                self.links.remove(index);
-                out.push_back(EngineOutput::HangUp(index));
+                let second: Option<usize> = self.links.remove(index).second;
+                second.inspect(|second| drop(self.links.remove(*second)));
+                out.extend(second.into_iter().chain([index]).map(EngineOutput::HangUp));
             }
             out.push_back(EngineOutput::Drained);
         }

@@ -21,7 +21,7 @@ use crate::{
 
 /// By what right a connection is open.
 #[derive(Clone, Copy)]
-enum AdmittedBy {
+pub enum AdmittedBy {
     /// It is on the shared port, and has until `deadline` to log in.
     Unauthenticated {
         deadline: Instant,
@@ -31,6 +31,8 @@ enum AdmittedBy {
     Secret(BucketSecret),
     BucketPort(u16),
     DiscoveryPort(u16),
+    /// The bucket's Unix socket, whose clients count as coming from loopback.
+    Socket,
     InProcess,
     /// Its port has closed, or does not admit it.
     Refused(&'static Refusal),
@@ -40,8 +42,8 @@ pub struct ClientSession {
     pub bucket: Option<Arc<RoutedBucket>>,
     /// Whether it has yet to name a key. Only then can a `set` be a login.
     pub is_fresh: bool,
-    admitted_by: AdmittedBy,
-    peer: IpAddr,
+    pub admitted_by: AdmittedBy,
+    pub peer: IpAddr,
     thread: usize,
 }
 
@@ -62,12 +64,30 @@ impl ClientSession {
                 }
                 _ => {}
             },
+            Ingress::Socket(id) => {
+                if let Some(bucket) = routes.buckets.get(&id).filter(|it| it.admits(peer)) {
+                    session.enter(bucket, Socket).ok();
+                }
+            }
             Ingress::InProcess(id) => match routes.buckets.get(&id) {
                 Some(bucket) => _ = session.enter(bucket, InProcess),
                 None => session.admitted_by = Refused(&refusal::NOT_READY),
             },
         }
         session
+    }
+
+    /// For a connection that was in `bucket` already, and so is not held to its limit again.
+    pub fn resume(
+        bucket: Option<&Arc<RoutedBucket>>,
+        admitted_by: AdmittedBy,
+        peer: IpAddr,
+        thread: usize,
+    ) -> Self {
+        if let Some(bucket) = bucket {
+            bucket.metrics.connect(thread, None);
+        }
+        Self { bucket: bucket.cloned(), is_fresh: true, admitted_by, peer, thread }
     }
 
     fn enter(
@@ -146,7 +166,7 @@ impl ClientSession {
             Unauthenticated { .. } | Anonymous => {
                 name().is_some_and(|name| key == b"auth" || routes.logins.contains_key(name))
             }
-            BucketPort(_) => name().is_some_and(|name| {
+            BucketPort(_) | Socket => name().is_some_and(|name| {
                 key == b"auth"
                     || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
             }),
@@ -170,9 +190,9 @@ impl ClientSession {
             login.expires_at.is_none_or(|end| time < end).then_some((bucket, *login))
         });
         match (self.admitted_by, found) {
-            (BucketPort(_), Some((bucket, _)))
+            (BucketPort(_) | Socket, Some((bucket, _)))
                 if self.bucket.as_ref().is_some_and(|own| own.id == bucket.id) => {}
-            (BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
+            (BucketPort(_) | Socket, _) => return Err(&refusal::WRONG_PORT_LOGIN),
             (DiscoveryPort(_) | Refused(_), _) => return Err(&refusal::DISCOVERY_ONLY),
             (_, Some((bucket, login))) => self.enter(bucket, Secret(login))?,
             (admitted_by, None) => {
@@ -201,6 +221,7 @@ impl ClientSession {
         let new = match &mut self.admitted_by {
             Anonymous => routes.anonymous.as_ref(),
             InProcess => routes.buckets.get(&old.id),
+            Socket => routes.buckets.get(&old.id).filter(|bucket| bucket.admits(self.peer)),
             BucketPort(port) => match routes.ports.get(port) {
                 Some(PortRoute::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
                 _ => None,

@@ -35,8 +35,8 @@ const TICK_SLACK: Duration = Duration::from_millis(5);
 const STOP_LIMIT: Duration = Duration::from_secs(5);
 
 pub struct Engine {
-    cx: Context,
-    clients: ClientTable,
+    pub(super) cx: Context,
+    pub(super) clients: ClientTable,
     budget: MemoryBudget,
     key: KeyBuffer,
     next_tick: Instant,
@@ -115,6 +115,7 @@ impl Engine {
             }
             EngineCommand::Reply(to, reply) => {
                 if let Some(client) = self.clients.activate(to.client) {
+                    client.is_deferred = false;
                     client.replies.fill(to.ticket, &mut cx.pool, |out| out.extend(reply));
                 }
             }

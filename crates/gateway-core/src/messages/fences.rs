@@ -61,6 +61,16 @@ impl FenceQueue {
         }
     }
 
+    /// The writes in doubt that the control server has yet to take.
+    pub fn pending_writes(&self) -> Vec<WriteInDoubt> {
+        lock(&self.0).writes.iter().copied().collect()
+    }
+
+    /// Takes on those of the process that this one replaces.
+    pub fn inherit(&self, writes: Vec<WriteInDoubt>) {
+        lock(&self.0).writes.extend(writes.into_iter().take(MAX_PENDING_WRITES));
+    }
+
     /// Whether the control server has failed to take the writes in doubt, as when Postgres is away.
     pub fn is_refused(&self) -> bool {
         lock(&self.0).is_refused

@@ -2,8 +2,10 @@
 
 mod backlog;
 mod changes;
+mod client_state;
 mod commands;
 mod fences;
+mod follower_state;
 mod key_samples;
 mod report;
 mod shared;
@@ -12,8 +14,10 @@ mod usage;
 pub use self::{
     backlog::ReportBacklog,
     changes::ChangeNotice,
+    client_state::{ClientLogin, ClientState},
     commands::{EngineCommand, EngineOutput, FlushJob, FlushOutcome, OutputQueue, ReplyTo},
     fences::{FENCE_CALL_LIMIT, FenceQueue, MAX_HOLD},
+    follower_state::FollowerState,
     report::ReportBuilder,
     shared::{ConnectionPermit, EngineSettings, GatewayLimits, GatewayShared, Ingress, NewClient},
     usage::{SavedUsage, UsageCache},

@@ -30,6 +30,8 @@ pub struct GatewayLimits {
     pub memory_bytes: usize,
     /// Closes a client that has sent and read nothing for this long.
     pub idle_timeout: Option<Duration>,
+    /// Values of this size are read by a second connection to their node. `usize::MAX` is never.
+    pub large_value_bytes: usize,
 }
 
 impl Default for GatewayLimits {
@@ -41,6 +43,8 @@ impl Default for GatewayLimits {
             node_timeout: Duration::from_secs(1),
             memory_bytes: 256 * 1024 * 1024,
             idle_timeout: None,
+            // At 1 Gbit/s, that keeps a connection for half a millisecond.
+            large_value_bytes: 64 * 1024,
         }
     }
 }
@@ -88,6 +92,8 @@ impl Drop for ConnectionPermit {
 pub enum Ingress {
     SharedPort,
     Port(u16),
+    /// The bucket's Unix socket.
+    Socket(BucketId),
     InProcess(BucketId),
 }
 
@@ -111,6 +117,12 @@ impl GatewayShared {
             |open: usize| (open < self.settings.limits.max_connections).then_some(open + 1);
         self.metrics.connections.fetch_update(Relaxed, Relaxed, one_more).ok()?;
         Some(ConnectionPermit(Arc::clone(self)))
+    }
+
+    /// For a connection that was admitted once, and stays open whatever the limit is.
+    pub(crate) fn readmit(self: &Arc<Self>) -> ConnectionPermit {
+        self.metrics.connections.fetch_add(1, Relaxed);
+        ConnectionPermit(Arc::clone(self))
     }
 
     /// Whether the control server can be expected to answer a call.

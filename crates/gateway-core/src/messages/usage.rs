@@ -38,6 +38,7 @@ struct IndexedUsage {
     used: BTreeMap<BucketId, u64>,
     lent: BTreeMap<BucketId, u64>,
     expiries: BTreeMap<BucketId, Expiries>,
+    clients: BTreeMap<BucketId, u32>,
 }
 
 #[derive(Default)]
@@ -61,7 +62,9 @@ impl UsageCache {
             let used = sweep.used.iter().copied().collect();
             let lent = sweep.lent.iter().copied().collect();
             let expiries = sweep.expiries.iter().cloned().collect();
-            self.newest.insert(sweep.cluster, IndexedUsage { sweep, used, lent, expiries });
+            let clients = sweep.clients.iter().copied().collect();
+            self.newest
+                .insert(sweep.cluster, IndexedUsage { sweep, used, lent, expiries, clients });
         }
     }
 
@@ -86,7 +89,7 @@ impl UsageCache {
                 *lock(&headroom.0) = account;
             }
             headroom.set_quota(bucket.quota_mb.saturating_mul(MB));
-            if let Some(IndexedUsage { sweep, used, lent, expiries }) =
+            if let Some(IndexedUsage { sweep, used, lent, expiries, clients }) =
                 self.newest.get(&bucket.cluster)
             {
                 let used: u64 = used.get(&bucket.id).copied().unwrap_or(0);
@@ -95,6 +98,7 @@ impl UsageCache {
                     used,
                     lent.get(&bucket.id).copied(),
                     expiries.get(&bucket.id),
+                    clients.get(&bucket.id).copied().unwrap_or(0),
                 );
             }
             if let Some(stats) = self.stats.get(&bucket.cluster) {

@@ -164,16 +164,18 @@ impl Headroom {
         lock(&self.0).quota = quota;
     }
 
-    /// Takes in a usage report, and the bucket's figures in it.
+    /// Takes in a usage report, and the bucket's figures in it, such as its routing `clients`.
     pub fn update(
         &self,
         sweep: &SweepUsage,
         used: u64,
         lent: Option<u64>,
         expiries: Option<&Expiries>,
+        clients: u32,
     ) {
         let account: &mut QuotaAccount = &mut lock(&self.0);
-        (account.gateways, account.stalled) = (sweep.gateways, sweep.stalled);
+        (account.gateways, account.stalled) =
+            (sweep.gateways.saturating_add(clients), sweep.stalled);
         // A control server that has just started knows less than its last usage report did.
         let finished: u64 = if sweep.finished == 0 { account.sweeps.1 } else { sweep.finished };
         if sweep.finished != 0 {
@@ -289,7 +291,7 @@ mod tests {
 
     /// A full bucket of 10 MB, with a headroom of 2 MB.
     fn update(headroom: &Headroom, begun: u64, finished: u64) {
-        headroom.update(&swept(begun, finished), 10 * MB, None, None);
+        headroom.update(&swept(begun, finished), 10 * MB, None, None, 0);
     }
 
     fn item(expires: Option<u32>) -> ItemSize {
@@ -341,7 +343,7 @@ mod tests {
         let swept_at = DrawTime { now: Instant::now(), unix_time: NOW, in_contact: true };
         let lender = || {
             let headroom = with_quota(10 * MB);
-            headroom.update(&swept(0, 1), 10 * MB, Some(6 * MB), None);
+            headroom.update(&swept(0, 1), 10 * MB, Some(6 * MB), None, 0);
             assert_eq!(store(&headroom, 99, new, swept_at), 8);
             headroom
         };
@@ -355,7 +357,7 @@ mod tests {
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
         let headroom = with_quota(100 * MB);
         let sweep = SweepUsage { gateways: 4, overshoot_percent: 10, ..swept(0, 1) };
-        headroom.update(&sweep, 70 * MB, None, None);
+        headroom.update(&sweep, 70 * MB, None, None, 0);
         assert_eq!(fill(&headroom, 99), 40);
     }
 
@@ -364,7 +366,7 @@ mod tests {
         let headroom = with_quota(10 * MB);
         update(&headroom, 1, 1);
         assert_eq!(fill(&headroom, 99), 8);
-        headroom.update(&SweepUsage { begun: 2, ..SweepUsage::default() }, 0, None, None);
+        headroom.update(&SweepUsage { begun: 2, ..SweepUsage::default() }, 0, None, None, 0);
         assert_eq!(fill(&headroom, 99), 0);
     }
 
@@ -372,7 +374,7 @@ mod tests {
     fn through_a_day_without_sweeps_items_that_expire_give_their_headroom_back() {
         let (headroom, mut expiries) = (with_quota(10 * MB), Expiries::default());
         (1..=40).for_each(|n| expiries.add(NOW + 60 * n, SIZE as i64, NOW));
-        headroom.update(&swept(0, 1), 10 * MB, None, Some(&expiries));
+        headroom.update(&swept(0, 1), 10 * MB, None, Some(&expiries), 0);
         for time in (60..86_400).step_by(60) {
             let effect = new_item(Some(NOW + time + 2400));
             assert_eq!(store(&headroom, 1, effect, away(time)), 1, "after {time} s");

@@ -57,6 +57,11 @@ impl RequestSummary {
         }
     }
 
+    #[inline]
+    pub fn hash(&self) -> u64 {
+        self.hash
+    }
+
     /// The expiry time that it gives its item, as the client wrote it. None if it leaves that alone.
     pub fn new_expiry(&self, verb: Verb) -> Option<i32> {
         use Verb::{CompareAndStore, GetAndTouch, MetaGetAndTouch, Store, Touch};

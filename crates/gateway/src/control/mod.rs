@@ -10,5 +10,5 @@ pub use self::{
     calls::ControlCalls,
     publisher::ChangePublisher,
     reports::send_reports,
-    server::{CallResult, ControlApi, read_update, write_update},
+    server::{CallResult, ControlApi, read_update, write_report, write_update},
 };

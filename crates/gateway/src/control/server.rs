@@ -34,8 +34,16 @@ pub type CallResult<T> = Result<T, Problem>;
 
 /// An update with a snapshot can have megabytes. Its JSON is compiled here, in an optimized crate.
 pub fn write_update(update: &Update) -> CallResult<Vec<u8>> {
-    let failed = |error: serde_json::Error| Problem::new(ProblemKind::Internal, error.to_string());
-    serde_json::to_vec(update).map_err(failed)
+    serde_json::to_vec(update).map_err(unwritable)
+}
+
+/// Likewise, as a busy gateway sends thousands of samples each second.
+pub fn write_report(report: &Report) -> CallResult<Vec<u8>> {
+    serde_json::to_vec(report).map_err(unwritable)
+}
+
+fn unwritable(error: serde_json::Error) -> Problem {
+    Problem::new(ProblemKind::Internal, error.to_string())
 }
 
 pub fn read_update(json: &[u8]) -> Option<Update> {

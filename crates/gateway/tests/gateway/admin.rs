@@ -15,7 +15,7 @@ pub fn with_admin_port(config: &mut GatewayConfig) {
     config.admin_listen = Some(loopback(0));
 }
 
-fn admin_of(rig: &Rig) -> SocketAddr {
+pub fn admin_of(rig: &Rig) -> SocketAddr {
     rig.gateway.as_ref().unwrap().admin_address().unwrap()
 }
 

@@ -27,7 +27,7 @@ fn refusing<T: Send>(call: libc::c_long, work: impl FnOnce() -> T + Send) -> T {
 
 fn system_has_io_uring() -> bool {
     let ring: std::io::Result<io_uring::IoUring> =
-        io_uring::IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(2);
+        io_uring::IoUring::builder().setup_single_issuer().build(2);
     ring.is_ok()
 }
 

@@ -5,7 +5,7 @@ use memdeck_model::{feed::FeedChange, names::BucketId};
 use crate::rig::{BLOG, NODE_FAILED, Rig, SHOP, eventually};
 
 /// Waits until `last` is published, and takes all that has been.
-fn published_up_to(rig: &Rig, last: &FeedChange) -> Vec<(BucketId, FeedChange)> {
+pub fn published_up_to(rig: &Rig, last: &FeedChange) -> Vec<(BucketId, FeedChange)> {
     let mut changes = Vec::new();
     eventually(&format!("{last} is published"), || {
         rig.console
@@ -15,7 +15,7 @@ fn published_up_to(rig: &Rig, last: &FeedChange) -> Vec<(BucketId, FeedChange)> 
     changes
 }
 
-fn switch_on(rig: &Rig) {
+pub fn switch_on(rig: &Rig) {
     rig.console.change(|snapshot| snapshot.buckets[SHOP].notifications = true);
     published_up_to(rig, &FeedChange::Gap);
 }

@@ -14,13 +14,13 @@ use crate::rig::{
     Client, NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*,
 };
 
-fn tls_files(authority: &Authority, required: bool) -> TlsFiles {
+pub fn tls_files(authority: &Authority, required: bool) -> TlsFiles {
     let (certificate, key) = authority.server();
     TlsFiles { certificate, key, required }
 }
 
 /// A client that trusts `authority` alone. It shakes hands when it first sends.
-fn tls_client(authority: &Authority, address: SocketAddr) -> Client {
+pub fn tls_client(authority: &Authority, address: SocketAddr) -> Client {
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(authority.file()).unwrap()).unwrap();
     let config = ClientConfig::builder_with_provider(memdeck_dial::crypto_provider().into())

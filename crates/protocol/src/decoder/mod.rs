@@ -2,11 +2,13 @@
 
 mod binary;
 mod meta;
+mod position;
 mod step;
 mod text;
 
 use memchr::memchr;
 
+pub use self::position::StreamPosition;
 use self::step::{CommandLine, DecodeState};
 pub use self::step::{DecodeStep, Decoder, KeyBuffer, MAX_KEYS, MAX_KEYS_LINE, MAX_LINE};
 use crate::{refusal, request::Style, words::Words};

@@ -9,7 +9,7 @@ use crate::{
     keys::MAX_KEY,
     refusal::{self, Refusal},
     request::{Arithmetic, ClientCommand, KeyAction, Storage, StoreMode, Style},
-    words::{Words, digits, length, signed, unsigned},
+    words::{Words, digits, find_space, length, signed, unsigned},
 };
 
 type ParsedCommand<'a> = Result<ClientCommand<'a>, &'static Refusal>;
@@ -146,7 +146,10 @@ fn retrieval<'a>(
             None => line.refuse(&refusal::UNKNOWN, Style::LINE),
         };
     };
-    if last > MAX_KEY {
+    // A key that is too long would fill one of these pieces.
+    let (pieces, _) = keys.0.as_chunks::<{ MAX_KEY / 2 }>();
+    if last >= MAX_KEYS || last > MAX_KEY && pieces.iter().any(|piece| find_space(piece).is_none())
+    {
         for (index, key) in keys.enumerate() {
             if key.len() > MAX_KEY {
                 return line.refuse(&refusal::BAD_FORMAT, Style::LINE);

@@ -47,6 +47,7 @@ impl ControlPort {
             watcher: Rc::clone(&self.watcher),
             rollout,
             rollout_changes,
+            recheck: RefCell::default(),
             observations,
             fences,
             agents,

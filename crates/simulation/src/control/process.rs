@@ -9,7 +9,7 @@ use std::{
 };
 
 use memdeck_distribution::{
-    GatewayContact,
+    GatewayContact, RecheckTimer,
     rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout},
 };
 use memdeck_model::{
@@ -52,7 +52,9 @@ pub struct ControlProcess {
     pub timeline: Rc<RoutingTimeline>,
     pub watcher: Rc<CopyWatcher>,
     pub rollout: RefCell<Rollout>,
+    /// Of a snapshot or a release, as in `Hub`.
     pub rollout_changes: ChangeSignal,
+    pub recheck: RefCell<RecheckTimer>,
     pub observations: RefCell<BTreeMap<NodeId, NodeObservation>>,
     pub fences: RefCell<RecentFences>,
     /// By the node that each runs.
@@ -136,22 +138,34 @@ impl ControlProcess {
         // A control server that dies here has committed what no gateway has heard of.
         self.clock.sleep(self.clock.micros(100..1000)).await;
         self.clock.log(format_args!("Snapshot {version} is published."));
-        self.rollout.borrow_mut().publish(snapshot);
-        self.rollout_changes.notify();
+        self.publish(snapshot);
         if commit == Commit::Apply {
             self.await_acknowledgements(version).await;
         }
         Some((commit, version))
     }
 
+    fn publish(&self, snapshot: Snapshot) {
+        self.rollout.borrow_mut().publish(snapshot);
+        self.rollout_changes.notify();
+        self.release();
+    }
+
+    fn release(&self) {
+        let has_lease: bool = self.database.outages.get() == 0;
+        if self.rollout.borrow_mut().release(self.clock.now(), has_lease) {
+            self.timeline.note_released(self.rollout.borrow().released(), self.clock.elapsed());
+            self.rollout_changes.notify();
+        }
+    }
+
     /// Releases what can be, until `is_done` or for `limit`.
     pub async fn wait(&self, limit: Duration, is_done: impl Fn(&Rollout, Instant) -> bool) {
         let deadline: Instant = self.clock.now() + limit;
         loop {
-            let (now, has_lease) = (self.clock.now(), self.database.outages.get() == 0);
-            if self.rollout.borrow_mut().release(now, has_lease) {
-                self.timeline.note_released(self.rollout.borrow().released(), self.clock.elapsed());
-                self.rollout_changes.notify();
+            let now: Instant = self.clock.now();
+            if self.recheck.borrow_mut().is_due(now) {
+                self.release();
             }
             if is_done(&self.rollout.borrow(), now) || now >= deadline {
                 return;
@@ -168,10 +182,16 @@ impl ControlProcess {
         let (now, time) = (self.clock.now(), self.clock.wall().into());
         let call = self.rollout.borrow_mut().follow(position, now, time).ok()?;
         if call.has_advanced {
-            self.rollout_changes.notify();
+            self.release();
         }
         self.wait(FOLLOW_WAIT, |rollout, _| rollout.has_news(&call)).await;
-        Some(self.rollout.borrow().answer(call))
+        let update: Update = self.rollout.borrow().answer(call);
+        if update.delta.is_some() {
+            self.database.count("deltas sent", 1);
+        } else if update.snapshot.is_some() {
+            self.database.count("whole snapshots sent", 1);
+        }
+        Some(update)
     }
 
     /// Publishes what another task has committed, and has yet to publish.
@@ -179,8 +199,7 @@ impl ControlProcess {
         self.database.round_trip().await?;
         let stored = self.database.stored.borrow();
         if stored.version > self.snapshot().version {
-            self.rollout.borrow_mut().publish(stored.snapshot());
-            self.rollout_changes.notify();
+            self.publish(stored.snapshot());
         }
         Some(())
     }

@@ -8,6 +8,7 @@ use memdeck_simulation::{RunReport, Scenario, run_seed};
 pub const USUAL_SEEDS: Range<u64> = 0..300;
 pub const USUAL_BUCKET_SEEDS: Range<u64> = 0..100;
 const USUAL_RESTART_SEEDS: Range<u64> = 0..100;
+const USUAL_FLEET_SEEDS: Range<u64> = 0..2;
 const FAILURES_SHOWN: usize = 3;
 
 /// What a hundred seeds must do at the least. Runs in which nothing happens break no promise either.
@@ -133,7 +134,22 @@ fn nodes_restart_and_return_with_no_broken_promise() {
     );
 }
 
-fn assert_promises(scenario: Scenario, usual: Range<u64>, expected: &[(&str, u64)], test: &str) {
+#[test]
+fn a_thousand_gateways_follow_by_deltas_with_no_broken_promise() {
+    let count: u64 = chosen_seeds().unwrap_or(USUAL_FLEET_SEEDS).count() as u64;
+    let totals = assert_promises(Scenario::Fleet, USUAL_FLEET_SEEDS, &[], "thousand");
+    assert_eq!(totals["gateways up to date"], 1000 * count);
+    assert!(totals["moves that switched"] >= count && totals["flushes"] >= count);
+    assert!(totals["deltas sent"] >= 5 * totals["whole snapshots sent"]);
+}
+
+/// Gives how often each kind of thing happened.
+fn assert_promises(
+    scenario: Scenario,
+    usual: Range<u64>,
+    expected: &[(&str, u64)],
+    test: &str,
+) -> BTreeMap<String, u64> {
     let seeds: Range<u64> = chosen_seeds().unwrap_or(usual);
     let count: u64 = seeds.end - seeds.start;
     let (mut totals, mut failed): (BTreeMap<String, u64>, Vec<u64>) = Default::default();
@@ -167,6 +183,7 @@ fn assert_promises(scenario: Scenario, usual: Range<u64>, expected: &[(&str, u64
         let exempt: u64 = totals["calls under an old routing"] + totals["unfenced writes"];
         assert!(exempt < totals["calls"] / 15, "too many calls are exempt");
     }
+    totals
 }
 
 #[test]

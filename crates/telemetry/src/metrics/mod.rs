@@ -102,7 +102,8 @@ fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut Rep
         let sums = totals.remove(&TotalOf::Gateway(gateway.id.clone())).unwrap_or_default();
         (labels(&[("gateway", &gateway.name), ("gateway_id", &gateway.id)]), (gateway, sums))
     };
-    let running = gateways.into_iter().filter(|gateway| !gateway.stopped);
+    // A routing client has a new id with each start, and would leave series behind.
+    let running = gateways.into_iter().filter(|it| !it.stopped && it.bucket.is_none());
     let mut out = out.of("memdeck_gateway", running.map(describe));
     let help = "Whether the gateway is in contact with the control server.";
     out.gauge("up", help, |(it, _)| Some(it.in_contact.into()));

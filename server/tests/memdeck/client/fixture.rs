@@ -61,6 +61,12 @@ impl Fixture {
         cache
     }
 
+    /// The URL of a routing client, with a new token.
+    pub async fn routing_url(&self, name: &str) -> String {
+        let token = routing_token(&self.memdeck.api, name, "shop").await;
+        routing_url(&self.memdeck.api, token["token"].text(), &format!("name={name}"))
+    }
+
     pub fn plain(&self, gateway: usize) -> Client {
         Client::log_in(self.ports[gateway], "shop", &self.secret).unwrap()
     }
@@ -68,6 +74,15 @@ impl Fixture {
     pub async fn edit(&self, change: Value) {
         self.memdeck.api.change("/buckets/shop", change).await;
     }
+}
+
+pub async fn routing_token(api: &Api, name: &str, bucket: &str) -> Value {
+    api.create("/tokens", json!({"name": name, "role": "gateway", "bucket": bucket})).await
+}
+
+pub fn routing_url(api: &Api, token: &str, options: &str) -> String {
+    let console = api.base.replacen("://", &format!("://{token}@"), 1);
+    format!("memdeck+{console}?timeout_ms=60000&{options}")
 }
 
 pub async fn await_local(cache: &Cache, in_use: bool) {

@@ -6,6 +6,8 @@ mod gateways;
 mod groups;
 mod local;
 mod read_through;
+mod routing;
+mod routing_tokens;
 mod sessions;
 mod shop;
 mod updates;

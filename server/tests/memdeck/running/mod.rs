@@ -6,6 +6,7 @@ pub mod relay;
 mod reset;
 mod serve;
 mod standalone;
+mod upgrades;
 
 use std::fs;
 

@@ -14,16 +14,16 @@ use super::relay;
 use crate::prelude::*;
 
 /// A console with a node and the bucket `app`, and what a gateway needs to follow it.
-struct Fixture {
-    memdeck: Memdeck,
+pub struct Fixture {
+    pub memdeck: Memdeck,
     node: Memcached,
-    secret: String,
+    pub secret: String,
     token: String,
     data: TempDir,
 }
 
 impl Fixture {
-    async fn start() -> Self {
+    pub async fn start() -> Self {
         let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
         let bucket = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
         let token = memdeck.api.post("/tokens", json!({"name": "edge", "role": "gateway"})).await;
@@ -36,18 +36,18 @@ impl Fixture {
         }
     }
 
-    fn gateway(&self, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
+    pub fn gateway(&self, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
         Run::gateway(&self.memdeck.api, self.data.path(), |command| {
             configure(command.args(["--name", "edge 1"]).env("MEMDECK_TOKEN", &self.token))
         })
     }
 
-    async fn client(&self, gateway: &mut Run) -> Client {
+    pub async fn client(&self, gateway: &mut Run) -> Client {
         Client::log_in(gateway.gateway_port().await, "app", &self.secret).unwrap()
     }
 
     /// Waits until the console lists a standalone gateway that passes `check`, and no other.
-    async fn await_listed(&self, check: impl Fn(&Value) -> bool) -> Value {
+    pub async fn await_listed(&self, check: impl Fn(&Value) -> bool) -> Value {
         eventually("the gateway is listed", async || {
             let mut gateways = self.memdeck.api.items("/gateways").await;
             gateways.retain(|gateway| gateway["embedded"] == false);

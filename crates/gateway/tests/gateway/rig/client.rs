@@ -4,6 +4,8 @@ use std::{
     collections::HashMap,
     io::{BufRead, BufReader, ErrorKind, Read, Write},
     net::{SocketAddr, TcpStream},
+    os::{fd::OwnedFd, unix::net::UnixStream},
+    path::Path,
     time::Duration,
 };
 
@@ -23,9 +25,18 @@ impl Client {
         Self::through(address, |socket| Box::new(socket))
     }
 
+    /// A client of a Unix socket, which takes the same calls as a TCP one.
+    pub fn of_socket(path: &Path) -> Self {
+        Self::over(OwnedFd::from(UnixStream::connect(path).unwrap()).into(), |it| Box::new(it))
+    }
+
     pub fn through(address: SocketAddr, wrap: impl FnOnce(TcpStream) -> Box<dyn Stream>) -> Self {
         let socket = TcpStream::connect(address).unwrap();
         socket.set_nodelay(true).unwrap();
+        Self::over(socket, wrap)
+    }
+
+    fn over(socket: TcpStream, wrap: impl FnOnce(TcpStream) -> Box<dyn Stream>) -> Self {
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
         Self { stream: BufReader::new(wrap(socket.try_clone().unwrap())), socket }
