@@ -1,6 +1,8 @@
 //! Which system calls serve clients, and whether this system allows them.
 
-use std::{io, str::FromStr, task::Waker};
+use std::{io, str::FromStr, task::Waker, thread};
+
+use tokio::runtime::Handle;
 
 use crate::ring_clients::ClientRing;
 
@@ -35,8 +37,8 @@ impl IoChoice {
         if self == Self::Epoll {
             return Ok(false);
         }
-        match ClientRing::open(Waker::noop().clone()) {
-            Ok(_) => Ok(true),
+        match try_ring() {
+            Ok(()) => Ok(true),
             Err(error) if self == Self::IoUring => Err(error),
             Err(error) => {
                 tracing::info!(%error, "The gateway does without io_uring");
@@ -44,6 +46,16 @@ impl IoChoice {
             }
         }
     }
+}
+
+/// On a thread of its own, as clearing a ring away interrupts a system call of its opener's.
+fn try_ring() -> io::Result<()> {
+    let runtime: Handle = Handle::current();
+    let trial = thread::Builder::new().spawn(move || {
+        let _entered = runtime.enter();
+        ClientRing::open(Waker::noop().clone()).map(drop)
+    })?;
+    trial.join().map_err(|_| io::Error::other("the trial of a ring has failed"))?
 }
 
 /// The back end's name in reports.

@@ -156,7 +156,8 @@ pub struct GatewayArguments {
     pub take_over: bool,
 
     /// With --take-over, go on in the background, and end this command once that has worked
-    #[arg(long, requires = "take_over")]
+    #[arg(long, env = "MEMDECK_BACKGROUND", value_parser = BoolishValueParser::new())]
+    #[arg(requires = "take_over")]
     pub background: bool,
 
     /// After it has been taken over, how long it goes on relaying its TLS connections

@@ -18,6 +18,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 pub fn start_in_background() -> Result<()> {
     let mut command = Command::new(env::current_exe().context("cannot find this program")?);
     command.args(env::args_os().skip(1).filter(|word| word != "--background"));
+    command.env_remove("MEMDECK_BACKGROUND");
     command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
     let mut gateway = command.spawn().context("cannot start the gateway")?;
     let output = BufReader::new(gateway.stdout.take().context("the gateway has no output")?);
