@@ -20,7 +20,13 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
   const client = await Connection.logIn(gateway.port, "shop", secret);
   await expect(async () => {
     await client.get("key");
-    const figures = [/^\d+\.\d+\.\d+(io_uring|epoll|kqueue)$/, /^[1-9]\d*$/, /^1$/, /^[1-9].*\/s$/, /\d (µs|ms)$/];
+    const figures = [
+      /^\d+\.\d+\.\d+(io_uring|epoll|kqueue)$/,
+      /^[1-9]\d*$/,
+      /^1$/,
+      /^[1-9].*\/s$/,
+      /\d (µs|ms)$/,
+    ];
     await expect(row.getByRole("cell")).toContainText([...figures, "just now"], { timeout: 300 });
   }).toPass();
 
@@ -53,7 +59,12 @@ test("a gateway shows its admin port and its sockets, and drains before it stops
   await ui.submit("Create token", { Name: "edge" });
   const sockets = servers.folder();
   const flags = ["--admin-listen", "127.0.0.1:0", "--socket-dir", sockets];
-  const gateway = await servers.gateway(memdeck.url, await ui.takeSecret("Token"), "edge-1", ...flags);
+  const gateway = await servers.gateway(
+    memdeck.url,
+    await ui.takeSecret("Token"),
+    "edge-1",
+    ...flags,
+  );
 
   const row = ui.row("edge-1");
   await expect(row).toContainText(/Health and metrics on 127\.0\.0\.1:[1-9]/);

@@ -16,6 +16,8 @@ pub struct GatewayContact {
     pub acknowledged: u64,
     /// Changes wait for it until then.
     pub awaited_until: Option<Instant>,
+    /// Since when a routing client has lacked its newest view, and has come no nearer.
+    pub behind_since: Option<Instant>,
     /// False for one that is only remembered from before this control server started.
     pub heard: bool,
     pub stopped: bool,

@@ -129,7 +129,7 @@ impl Hub {
         let mut call = None;
         self.state.send_if_modified(|state| {
             let noted = state.follow_client(bucket, position, Instant::now(), Utc::now());
-            call.insert(noted).as_ref().is_ok_and(|call| call.has_advanced)
+            call.insert(noted).as_ref().is_ok_and(|call| call.has_advanced) && self.release(state)
         });
         let Some(call) = call.transpose()? else { return Ok(Update::default()) };
         self.wait(CLIENT_FOLLOW_WAIT, |state| state.has_news_for_client(&call)).await;

@@ -111,6 +111,7 @@ impl Rollout {
             identity: position.gateway.clone(),
             acknowledged: position.acknowledged,
             awaited_until: (!position.leaving).then(|| now + CONTACT_LIMIT),
+            behind_since: None,
             heard: true,
             stopped: position.leaving,
             is_outdated: !position.moves_buckets,

@@ -1,6 +1,7 @@
 //! Starts a gateway's threads and loops, and stops them.
 
 use std::{
+    fs,
     future::{pending, ready},
     io,
     net::SocketAddr,
@@ -141,7 +142,10 @@ impl OpenedGateway {
                     return Some(relays);
                 }
             }
-            drop(handover);
+            // A data folder with a socket in it is awkward to copy.
+            if let Some(HandoverServer { config, .. }) = handover {
+                fs::remove_file(config.socket).ok();
+            }
             stopping.cancelled().await;
             pool.stop().await;
             None

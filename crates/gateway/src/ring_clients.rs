@@ -17,6 +17,9 @@ use crate::{
 
 /// A cancelled receive waits for no peer, and ends with the next system call at the latest.
 const DETACH_ROUNDS: usize = 64;
+/// So much is sent without waiting for the end of the turn, as the memory budget learns of a client's
+/// replies only when they have been offered to its socket.
+const MAX_DUE_BYTES: usize = 1 << 20;
 
 pub struct ClientRing {
     ring: Ring,
@@ -24,6 +27,8 @@ pub struct ClientRing {
     serial: u32,
     /// The clients that the next submission does something for.
     listed: Vec<usize>,
+    /// What it sends.
+    due_bytes: usize,
     /// The operations of closed clients, for the next submission to cancel.
     abandoned: Vec<u64>,
     sent: Vec<(u64, io::Result<usize>)>,
@@ -32,8 +37,8 @@ pub struct ClientRing {
 impl ClientRing {
     /// For this thread alone, in a tokio runtime. `waker` is woken when there is input or room.
     pub fn open(waker: Waker) -> io::Result<Self> {
-        let (serial, listed, abandoned, sent) = Default::default();
-        Ok(Self { ring: Ring::open()?, waker, serial, listed, abandoned, sent })
+        let (serial, listed, due_bytes, abandoned, sent) = Default::default();
+        Ok(Self { ring: Ring::open()?, waker, serial, listed, due_bytes, abandoned, sent })
     }
 
     pub fn attach(&mut self, fd: OwnedFd, client: usize) -> RingSocket {
@@ -56,10 +61,18 @@ impl ClientRing {
         match socket.output {
             RingOutput::Due => {}
             _ if engine.client_output(client).is_empty() => engine.client_written(client, 0, true),
-            RingOutput::Idle => socket.output = RingOutput::Due,
+            RingOutput::Idle => {
+                socket.output = RingOutput::Due;
+                self.due_bytes += engine.client_output(client).len();
+            }
             RingOutput::Full | RingOutput::Waiting => engine.client_written(client, 0, false),
         }
         self.list(socket);
+    }
+
+    #[inline]
+    pub fn has_much_to_send(&self) -> bool {
+        self.due_bytes >= MAX_DUE_BYTES
     }
 
     /// Call it before a socket is dropped.
@@ -121,6 +134,7 @@ impl ClientRing {
 
     /// Does all that is listed in one call. False if nothing was, and so the turn may end.
     pub fn submit(&mut self, engine: &mut Engine, clients: &mut [Option<PolledSocket>]) -> bool {
+        self.due_bytes = 0;
         if self.listed.is_empty() && self.abandoned.is_empty() {
             self.ring.wake_on_events(&self.waker);
             return false;

@@ -85,12 +85,17 @@ impl SnapshotFile {
 
     /// Leaves a whole snapshot alone in the file, which a gateway of any version can start from.
     pub fn compact(&mut self) -> Result<(), String> {
-        let Some(written) = self.take_written().filter(WrittenFile::has_lines) else {
-            return Ok(());
+        let is_inherited: bool = self.written.is_none();
+        let saved: Option<SavedSnapshot> = match self.take_written().filter(WrittenFile::has_lines)
+        {
+            Some(WrittenFile { newest, is_released, .. }) => {
+                Some(SavedSnapshot { snapshot: Arc::clone(newest.snapshot()), is_released })
+            }
+            // An earlier process may have left lines.
+            None => is_inherited.then(|| self.load()).flatten(),
         };
-        let WrittenFile { file, newest, is_released, .. } = written;
-        drop(file);
-        save_whole(&self.path, newest.snapshot())?;
+        let Some(SavedSnapshot { snapshot, is_released }) = saved else { return Ok(()) };
+        save_whole(&self.path, &snapshot)?;
         if is_released {
             self.mark_released();
         }
@@ -254,10 +259,11 @@ mod tests {
 
     #[test]
     fn a_gateway_without_deltas_reads_the_newest_snapshot_or_none() {
-        for is_released in [false, true] {
+        for (is_released, is_inherited) in [(false, false), (true, false), (true, true)] {
             let (_folder, mut file) = saved_up_to(3);
             is_released.then(|| file.mark_released());
             assert_eq!(without_deltas(&file), None);
+            is_inherited.then(|| file.written.take());
             file.compact().unwrap();
             assert_eq!(without_deltas(&file), Some(snapshot(3)));
             assert_eq!(after_restart(&file), Some((3, is_released)));

@@ -280,7 +280,11 @@ impl GatewayWorker {
             WriteClient(client) => {
                 let Some(socket) = &mut self.clients[client] else { return };
                 if let (Some(ring), Some(socket)) = (&mut self.ring, socket.on_ring()) {
-                    return ring.write(socket, &mut self.engine);
+                    ring.write(socket, &mut self.engine);
+                    if ring.has_much_to_send() {
+                        ring.submit(&mut self.engine, &mut self.clients);
+                    }
+                    return;
                 }
                 match socket.write(self.engine.client_output(client)) {
                     Ok((length, is_flushed)) => {

@@ -42,23 +42,37 @@ impl Rollout {
         if position.leaving {
             let has_advanced: bool = self.contacts.remove(&id).is_some();
             return Ok(ClientCall { bucket, position, has_advanced });
-        } else if !self.contacts.contains_key(&id) {
+        }
+        let is_new: bool = !self.contacts.contains_key(&id);
+        if is_new {
             self.admit_client(bucket)?;
         }
-        if position.installation != self.history.newest().installation {
+        let whole: &Snapshot = self.history.newest();
+        if position.installation != whole.installation {
             (position.received, position.acknowledged, position.released) = (0, 0, 0);
         }
-        let whole: &Snapshot = self.history.newest();
         self.views.entry(bucket).or_insert_with(|| Arc::new(snapshot_of_bucket(whole, bucket)));
-        let acknowledged: u64 = self.version_for_client(bucket, position.acknowledged);
+        // By the first release an earlier leader's leases are over. So a client that is not listed
+        // has none, and will begin with the view in the answer.
+        let acknowledged: u64 = match is_new && self.released > 0 {
+            true => whole.version,
+            false => self.version_for_client(bucket, position.acknowledged),
+        };
         let contact: &mut GatewayContact = self.contacts.entry(id).or_default();
         // It may have been counted with versions after its view's, up to the next view.
         let acknowledged: u64 = acknowledged.max(contact.acknowledged);
         let has_advanced: bool = contact.acknowledged != acknowledged;
+        let since: Instant = contact.behind_since.filter(|_| !has_advanced).unwrap_or(now);
+        let behind_since: Option<Instant> = (acknowledged < whole.version).then_some(since);
+        // Its lease runs out, as it would hold up every release for as long as it calls.
+        if behind_since.is_some_and(|since| now >= since + CONTACT_LIMIT) {
+            return Err(Problem::conflict("gateway", "The client has not taken its snapshot."));
+        }
         *contact = GatewayContact {
             identity: position.gateway.clone(),
             acknowledged,
             awaited_until: Some(now + CONTACT_LIMIT),
+            behind_since,
             heard: true,
             last_contact_at: time,
             problems: position.problems.clone(),
@@ -182,6 +196,8 @@ impl Rollout {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use memdeck_model::{
         link::{GatewayIdentity, SweepUsage},
         operations::OperationKind,
@@ -242,6 +258,25 @@ mod tests {
         assert!(rollout.absent(later).is_empty());
         assert!(rollout.release(later, true) && rollout.is_unanimous(3, &[]));
         assert!(rollout.contacts.is_empty() && rollout.answer_client(&waiting).is_err());
+    }
+
+    #[test]
+    fn a_client_that_calls_and_never_acknowledges_loses_its_lease() {
+        let (mut rollout, start) = (Rollout::default(), Instant::now());
+        rollout.publish(snapshot(1, [10, 20]));
+        assert!(rollout.release(start, true));
+        call(&mut rollout, (OWN, "a"), 0, start).unwrap();
+        rollout.publish(snapshot(2, [10, 21]));
+        assert!(rollout.release(start, true));
+
+        rollout.publish(snapshot(3, [11, 21]));
+        let outcomes = [0, 1, 2, 3, 4, 5, 6].map(|second| {
+            let now = start + Duration::from_secs(second);
+            rollout.release(now, true);
+            (call(&mut rollout, (OWN, "a"), 0, now).is_ok(), rollout.released())
+        });
+        let (held, refused, through) = ((true, 2), (false, 2), (true, 3));
+        assert_eq!(outcomes, [held, held, held, refused, refused, through, through]);
     }
 
     #[test]

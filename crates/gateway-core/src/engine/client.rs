@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::{
     buffers::{BufferPool, ByteQueue},
-    large_gets::LinkInUse,
+    link::LinkInUse,
     replies::ReplyQueue,
     session::ClientSession,
 };

@@ -13,7 +13,7 @@ use super::{
     coalescer::Coalescer,
     dispatcher::Dispatcher,
     in_flight::{Continuation, Mirroring, Origin},
-    large_gets::LargeKeys,
+    large_keys::LargeKeys,
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::{LargeValue, ReplyWriter},

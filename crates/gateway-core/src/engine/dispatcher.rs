@@ -6,7 +6,7 @@ use memdeck_protocol::{node::NodeOutcome, reply::KeyReply};
 use super::{
     coalescer::Coalescer,
     in_flight::{Continuation, Origin, ReceivedReply},
-    large_gets::LargeKeys,
+    large_keys::LargeKeys,
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::ReplyWriter,

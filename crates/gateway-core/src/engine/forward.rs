@@ -19,7 +19,8 @@ use super::{
     client::{ClientConn, Denial},
     context::Context,
     in_flight::{Continuation, KeyRequest, Mirroring, NodeRequest},
-    large_gets::LinkInUse,
+    large_gets::choose_link,
+    link::LinkInUse,
     quota::{HeadroomVerdict, StoreClaim},
     replica_choice::{Obstacle, choose_mirrored, choose_replica, count_unusable, read_from},
     restart_hold::{HoldVerdict, judge_hold},
@@ -131,7 +132,12 @@ impl ClientConn {
         let (demand, expiry, copies) = (action.demand(), action.expiry(), set.all.len());
         let summary = RequestSummary::new((slot, hash), demand, expiry);
         if cx.large_keys.is_in_use() && (!coalesces || self.link_in_use == LinkInUse::Second) {
-            match self.link_in_use.choose(target, (request, &summary), &self.replies, cx) {
+            match choose_link(
+                target,
+                (request, &summary),
+                (&mut self.link_in_use, &self.replies),
+                cx,
+            ) {
                 Some(chosen) => target = chosen,
                 None => return self.park(cx),
             }

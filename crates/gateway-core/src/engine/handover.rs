@@ -36,6 +36,12 @@ impl Engine {
         }
     }
 
+    /// Whether other gateways may serve an earlier snapshot. A new process would not know which, and
+    /// so would have to hold or refuse every write to a key with copies.
+    pub fn awaits_release(&self) -> bool {
+        self.cx.router.transition.is_changing()
+    }
+
     /// None once no node and no control server has anything of this engine's to answer.
     pub fn handover_obstacle(&self) -> Option<HandoverObstacle> {
         let links = || self.cx.router.links.iter().map(|(_, link)| link);

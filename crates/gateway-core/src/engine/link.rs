@@ -25,6 +25,13 @@ pub enum LinkState {
     Open,
 }
 
+/// Which of their nodes' links the requests that a client awaits went by.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LinkInUse {
+    First,
+    Second,
+}
+
 pub enum LinkHealth {
     Good,
     /// Requests fail at once, while the node is dialled again in the background.

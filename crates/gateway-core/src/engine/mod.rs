@@ -23,6 +23,7 @@ mod held_replies;
 mod in_flight;
 mod journal;
 mod large_gets;
+mod large_keys;
 mod link;
 mod link_events;
 mod primary_write;

@@ -17,7 +17,7 @@ use memdeck_gateway_core::{
 use memdeck_model::link::{FOLLOW_WAIT, Position};
 use tokio::{
     net::UnixListener,
-    sync::{Mutex, oneshot, watch},
+    sync::{Mutex, MutexGuard, oneshot, watch},
     time::{sleep, timeout},
 };
 
@@ -36,7 +36,7 @@ use crate::{
 
 /// For the new process to start its threads. Clients are served meanwhile.
 const START_LIMIT: Duration = Duration::from_secs(10);
-/// For calls to the control server and writes in doubt to end. Other requests are served meanwhile.
+/// For a release, and for calls to the control server and writes in doubt to end. Other requests are served meanwhile.
 const CALLS_LIMIT: Duration = Duration::from_secs(5);
 /// For requests in flight to end, and then for the new process to prepare. All clients wait.
 const REST_LIMIT: Duration = Duration::from_secs(3);
@@ -44,6 +44,7 @@ const PREPARE_LIMIT: Duration = Duration::from_secs(5);
 const RECHECK: Duration = Duration::from_millis(1);
 /// Between two searches for clients that have finished their handshakes since the handover.
 const LATE_RECHECK: Duration = Duration::from_millis(5);
+const UNRELEASED: &str = "the control server has not released the last snapshot";
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A gateway that cannot be replaced in this way serves all the same.
@@ -127,13 +128,13 @@ impl<C: ControlApi> HandoverServer<'_, C> {
         clients: &mut Vec<DetachedClient>,
     ) -> io::Result<()> {
         let pool: &WorkerPool = &self.acceptor.pool;
+        drop(within(CALLS_LIMIT, UNRELEASED, self.hold_released_snapshot()).await?);
         // A subscriber's call takes a beat, and need not keep everybody waiting.
         await_rest(pool, RequestPause::ControlCalls, CALLS_LIMIT).await?;
         self.acceptor.state.send_replace(AcceptState::Paused);
         // Requests in flight may wait for a release, so the follow loop stops after them.
         await_rest(pool, RequestPause::All, REST_LIMIT).await?;
-        let gate = async { Ok(self.follow_gate.lock().await) };
-        let _gate = within(REST_LIMIT, "a snapshot did not come into force", gate).await?;
+        let _gate = within(REST_LIMIT, UNRELEASED, self.hold_released_snapshot()).await?;
         clients.extend(detach_all(pool).await);
 
         let transfer = async {
@@ -152,6 +153,19 @@ impl<C: ControlApi> HandoverServer<'_, C> {
         }
         // The peer has read all else, so this does not wait, and fails only if that has gone.
         peer.send(&HandoverMessage::Commit, None).await
+    }
+
+    /// Stops the follow loop, at a moment when its snapshot is released.
+    async fn hold_released_snapshot(&self) -> io::Result<MutexGuard<'_, ()>> {
+        loop {
+            let gate = self.follow_gate.lock().await;
+            let waiting = ask_engines(&self.acceptor.pool, |engine| engine.awaits_release()).await;
+            if !waiting.contains(&true) {
+                return Ok(gate);
+            }
+            drop(gate);
+            sleep(RECHECK).await;
+        }
     }
 
     fn state(&self) -> FollowerState {

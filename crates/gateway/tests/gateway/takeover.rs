@@ -300,7 +300,7 @@ fn a_write_in_doubt_holds_a_takeover_up_and_its_fence_is_passed_on() {
 }
 
 #[test]
-fn a_snapshot_that_is_not_released_stays_so_and_subscribers_get_a_gap() {
+fn a_snapshot_that_is_not_released_holds_a_takeover_up_and_subscribers_get_a_gap() {
     let (rig, _folder) = replaceable(2, |_| {});
     let (mut rig, mut client) = rig.placed(&[0, 1], &[]).with_client();
     feed::switch_on(&rig);
@@ -308,11 +308,12 @@ fn a_snapshot_that_is_not_released_stays_so_and_subscribers_get_a_gap() {
     feed::published_up_to(&rig, &FeedChange::Set("k".into()));
     rig.console.set(|console| console.releases_up_to = Some(console.snapshot.version));
     rig.console.change(on(&[1, 0], &[]));
-    replace(&mut rig);
-    // It waits for the release until that is overdue.
+    let refusal = try_to_take_over(&rig, rig.config.clone()).err().unwrap();
+    assert!(refusal.contains("has not released the last snapshot"), "{refusal}");
     client.ask("incr k 1\r\n", LOST);
     rig.console.set(|console| console.releases_up_to = None);
-    eventually("it is released", || client.say("incr k 1") == "2\r\n");
+    replace(&mut rig);
+    client.ask("incr k 1\r\n", "2\r\n");
     assert!(rig.console.read(|state| state.publications.iter().all(|it| !it.last)));
     feed::published_up_to(&rig, &FeedChange::Gap);
 }

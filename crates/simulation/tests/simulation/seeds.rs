@@ -7,7 +7,7 @@ use memdeck_simulation::{RunReport, Scenario, run_seed};
 
 pub const USUAL_SEEDS: Range<u64> = 0..300;
 pub const USUAL_BUCKET_SEEDS: Range<u64> = 0..100;
-const USUAL_RESTART_SEEDS: Range<u64> = 0..100;
+const USUAL_RESTART_SEEDS: Range<u64> = 0..200;
 const USUAL_FLEET_SEEDS: Range<u64> = 0..2;
 const FAILURES_SHOWN: usize = 3;
 

@@ -8,7 +8,7 @@ mod servers;
 mod tests;
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -22,6 +22,7 @@ use memdeck_model::{
     link::Report,
     names::{BucketId, NodeId},
     routing::{BucketRoute, Snapshot},
+    routing_clients::bucket_of_client,
 };
 use memdeck_node_io::meter::CommandMeters;
 use memdeck_store::{Author, Result, Store, buckets, events};
@@ -73,6 +74,16 @@ impl AdoptingBucket {
     }
 }
 
+/// False for a routing client whose bucket is on none of `nodes`. Applications come and go, and each
+/// that is waited for leaves some seconds without a figure.
+fn may_use_any(snapshot: &Snapshot, gateway: &str, nodes: &HashSet<NodeId>) -> bool {
+    bucket_of_client(gateway).and_then(|id| snapshot.bucket(id)).is_none_or(|bucket| {
+        let mut clusters = bucket.maps().filter_map(|(id, _)| snapshot.clusters.get(id));
+        bucket.old_servers.is_some()
+            || clusters.any(|cluster| cluster.nodes.iter().any(|node| nodes.contains(&node.id)))
+    })
+}
+
 impl DirectTrafficBoard {
     pub(crate) fn new(hub: Arc<Hub>, meters: Arc<CommandMeters>) -> Self {
         let (servers, gateways, buckets) = Default::default();
@@ -105,10 +116,12 @@ impl DirectTrafficBoard {
         let (snapshot, mut servers) = (self.hub.snapshot(), self.servers.lock().await);
         servers.read(&snapshot, &self.meters).await;
         let contacts = self.hub.contacts().into_iter().filter(|contact| !contact.stopped);
-        let serving: Vec<String> = contacts.map(|contact| contact.identity.id).collect();
+        let old: HashSet<NodeId> = servers.histories().flat_map(|(_, it)| it.ids.clone()).collect();
+        let counts = |id: &String| may_use_any(&snapshot, id, &old);
+        let serving: Vec<String> = contacts.map(|it| it.identity.id).filter(counts).collect();
         let now: i64 = Utc::now().timestamp_millis();
         let mut gateways = lock(&self.gateways);
-        gateways.retain(|_, history| history.end() > now - 1000 * KEPT_SECONDS as i64);
+        gateways.retain(|(id, _), it| it.end() > now - 1000 * KEPT_SECONDS as i64 && counts(id));
         let measured: HashMap<NodeId, DirectMeasurement> = (servers.histories())
             .filter_map(|(id, history)| Some((id, measure(history, &gateways, &serving, now)?)))
             .collect();

@@ -1,14 +1,16 @@
 use std::time::Instant;
 
 use memdeck_model::{
+    address::NodeAddress,
     adoption::DirectTraffic,
     link::{ClientCommands, CopyCounters, NodeCounters, ReportedSecond},
-    names::NodeId,
+    names::{BucketId, ClusterId, NodeId},
+    routing::{BucketRoute, ClusterRoute, NodeRoute, Snapshot},
 };
 use memdeck_protocol::dialect::Dialect;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use super::{AdoptingBucket, arithmetic::*};
+use super::{AdoptingBucket, arithmetic::*, may_use_any};
 
 const OLD: NodeId = NodeId(-5);
 /// The same server, as a node of a cluster.
@@ -158,4 +160,20 @@ fn only_writes_under_a_mirror_are_warned_of_and_not_again_at_once() {
     assert_eq!(warning(0.1, None, None), None);
     assert_eq!(warning(0.1, Some(6000), None), None);
     assert_eq!(warning(0.1, Some(5000), Some(Instant::now())), None);
+}
+
+#[test]
+fn a_routing_client_is_waited_for_only_if_its_bucket_can_be_on_an_old_server() {
+    let node = |id| NodeRoute::new(id, "127.0.0.1:1".parse::<NodeAddress>().unwrap().into());
+    let cluster =
+        |id, on| ClusterRoute { id: ClusterId(id), nodes: vec![node(on)], ..Default::default() };
+    let bucket =
+        |id| BucketRoute { id: BucketId(id), cluster: ClusterId(id), ..Default::default() };
+    let snapshot = Snapshot {
+        clusters: vec![cluster(1, NODE), cluster(2, NodeId(2))].into(),
+        buckets: vec![bucket(1), bucket(2)].into(),
+        ..Snapshot::default()
+    };
+    let counts = |id: &str| may_use_any(&snapshot, id, &[OLD, NODE].into());
+    assert_eq!(["edge", "client:1:a", "client:2:a"].map(counts), [true, true, false]);
 }

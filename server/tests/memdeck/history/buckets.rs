@@ -56,6 +56,9 @@ impl Deployment {
             for _ in 0..6 {
                 self.traffic.await_calls().await;
             }
+            if ending == "finish" {
+                self.traffic.await_eventful().await;
+            }
             self.traffic.stop_or_start_direct_clients();
             let taking: Vec<Value> = self.ask_all("take-over", &json!({})).await;
             // The first time the console dies while it copies, and the second time at the switch.
