@@ -16,13 +16,12 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
 
   const row = ui.row("edge-1");
   await expect(row).toContainText("Up to date");
-  await expect(row).toContainText("by deltas");
   const client = await Connection.logIn(gateway.port, "shop", secret);
   await expect(async () => {
     await client.get("key");
     const figures = [
       /^\d+\.\d+\.\d+(io_uring|epoll|kqueue)$/,
-      /^[1-9]\d*$/,
+      /^[1-9]\d*by deltas$/,
       /^1$/,
       /^[1-9].*\/s$/,
       /\d (µs|ms)$/,

@@ -27,7 +27,9 @@ test("top keys, a finding and a capture name the busy keys", async ({ ui, memdec
   await ui.goTo("Overview");
   const finding = ui.card("Findings").getByRole("listitem").filter({ hasText: "hot<b>" });
   await finding.getByRole("link").click({ timeout: 90_000 });
-  await expect(page).toHaveURL(new RegExp(`/nodes/${id}\\?view=top`));
+  await expect(page).toHaveURL(/\/buckets\/shop$/);
+  await expect(ui.card("Hot keys").getByRole("button", { name: "Coalesce gets" })).toBeVisible();
+  await ui.visit(`/nodes/${id}?view=top`);
   await expect(first("Top keys")).toContainText("hot<b>");
 
   const direct = new Connection(node.port);

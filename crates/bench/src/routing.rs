@@ -1,7 +1,9 @@
 //! The latency of one get at a time: through a routing client, to a bare node, and through a gateway.
 
 use std::{
+    fs,
     path::Path,
+    process::Command,
     time::{Duration, Instant},
 };
 
@@ -23,6 +25,9 @@ use crate::{
 const KEYS: usize = 1000;
 const VALUE_BYTES: usize = 100;
 const NAME: &str = "routing";
+
+/// Each reader's median and 99th percentile, in each turn.
+type ReaderTurns = [Vec<[f64; 2]>; 4];
 
 enum Reader {
     /// Writes a line and reads its reply, and decodes nothing.
@@ -98,15 +103,48 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
         ("same client, gateway", library(&through_gateway, &keys).await?),
     ];
     let names: [&str; 4] = readers.each_ref().map(|(name, _)| *name);
-    // In a task, as an application's requests are.
-    let turns =
-        tokio::spawn(alternate(readers.map(|it| it.1), keys, options.rounds, options.turn()));
-    let turns: [Vec<[f64; 2]>; 4] = turns.await??;
+    let (mut readers, own) = (readers.map(|it| it.1), std::process::id());
+    // Left to the scheduler, a turn takes twice as long when its node happens to be on another core.
+    let allowed: String = allowed_cores()?;
+    let cores: Vec<&str> = allowed.split([',', '-']).collect();
+    ensure!(cores.len() > 1, "this benchmark needs two cores");
+    pin(own, cores[0])?;
+    for (placement, core) in [("another core", cores[1]), ("the same core", cores[0])] {
+        pin(node.pid().context("the node has ended")?, core)?;
+        // In a task, as an application's requests are.
+        let taken = tokio::spawn(alternate(readers, keys.clone(), options.rounds, options.turn()));
+        let turns: ReaderTurns;
+        (readers, turns) = taken.await??;
+        judge(placement, names, &turns, report);
+    }
+    for reader in readers {
+        if let Reader::Library(cache) = reader {
+            cache.close().await;
+        }
+    }
+    pin(own, &allowed)
+}
 
+/// As `0-3` or `0,2`.
+fn allowed_cores() -> Result<String> {
+    let status: String = fs::read_to_string("/proc/self/status")?;
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+    Ok(list.context("the system does not list this process' cores")?.trim().to_owned())
+}
+
+/// Keeps every thread of a process to `cores`.
+fn pin(pid: u32, cores: &str) -> Result<()> {
+    let mut taskset = Command::new("taskset");
+    let done = taskset.args(["-apc", cores, &pid.to_string()]).output().context("taskset")?;
+    ensure!(done.status.success(), "taskset failed: {}", String::from_utf8_lossy(&done.stderr));
+    Ok(())
+}
+
+fn judge(placement: &str, names: [&str; 4], turns: &ReaderTurns, report: &mut Targets) {
     let figures = |reader: usize, rank: usize| turns[reader].iter().map(move |turn| turn[rank]);
     let over = |reader: usize| MedianEstimate::of_ratios(figures(0, 0), figures(reader, 0));
     println!(
-        "\nOne get at a time\n{:<24}{:>26}{:>26}{:>28}",
+        "\nOne get at a time, with the node on {placement}\n{:<24}{:>26}{:>26}{:>28}",
         "", "p50 µs", "p99 µs", "routing client's over it"
     );
     for (reader, name) in names.into_iter().enumerate() {
@@ -114,10 +152,9 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
         println!("{name:<24}{p50:>26}{p99:>26}{:>28}", over(reader));
     }
     for reader in [1, 2] {
-        let what: String = format!("Routing client: latency over that of {}", names[reader]);
+        let what: String = format!("Routing client over {}, on {placement}", names[reader]);
         report.judge_median(&what, over(reader), AtMost(1.15), "x");
     }
-    Ok(())
 }
 
 async fn alternate(
@@ -125,19 +162,13 @@ async fn alternate(
     keys: Vec<String>,
     rounds: u32,
     length: Duration,
-) -> Result<[Vec<[f64; 2]>; 4]> {
-    let (mut turns, mut order): ([Vec<[f64; 2]>; 4], [usize; 4]) =
-        (Default::default(), [0, 1, 2, 3]);
+) -> Result<([Reader; 4], ReaderTurns)> {
+    let (mut turns, mut order): (ReaderTurns, [usize; 4]) = (Default::default(), [0, 1, 2, 3]);
     for _ in 0..rounds {
         for reader in order {
             turns[reader].push(readers[reader].take_turn(&keys, length).await?);
         }
         order.rotate_left(1);
     }
-    for reader in readers {
-        if let Reader::Library(cache) = reader {
-            cache.close().await;
-        }
-    }
-    Ok(turns)
+    Ok((readers, turns))
 }

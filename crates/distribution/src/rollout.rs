@@ -118,7 +118,12 @@ impl Rollout {
             follows_by_deltas: self.history.can_patch(&position),
             last_contact_at: time,
             problems: position.problems.clone(),
-            reaches: position.reaches.iter().copied().filter(|it| !it.is_old_server()).collect(),
+            reaches: match position.reaches_as_before {
+                true => std::mem::take(&mut contact.reaches),
+                false => {
+                    position.reaches.iter().copied().filter(|it| !it.is_old_server()).collect()
+                }
+            },
             load: contact.load.take(),
         };
         // This mostly ends early. A release looks at every gateway, which is too much for each call.
@@ -317,6 +322,20 @@ mod tests {
         assert!(last.has_advanced && rollout.release(now, false) && rollout.is_unanimous(2, &[]));
         assert!(rollout.has_news(&last));
         assert_eq!(rollout.answer(last), Update { released: 2, ..Update::default() });
+    }
+
+    #[test]
+    fn the_nodes_that_a_gateway_reaches_stand_until_it_lists_them_again() {
+        let (mut rollout, node) = (Rollout::default(), memdeck_model::names::NodeId(1));
+        let mut known = |reaches, reaches_as_before| {
+            let position = Position { reaches, reaches_as_before, ..Position::default() };
+            rollout.follow(position, Instant::now(), DateTime::default()).unwrap();
+            rollout.contacts[""].reaches.len()
+        };
+        assert_eq!(
+            [known(vec![node], false), known(vec![], true), known(vec![], false)],
+            [1, 1, 0]
+        );
     }
 
     #[test]

@@ -96,6 +96,9 @@ pub struct Position {
     /// The nodes that have answered it in the last two seconds.
     #[serde(default)]
     pub reaches: Vec<NodeId>,
+    /// Stands for the `reaches` of a call that it made a moment ago, if that list is long.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reaches_as_before: bool,
     /// True on its last call, once it has stopped serving, so that no change waits for it.
     pub leaving: bool,
     /// Whether it knows of mirrors, old servers, slot seeds and restarting nodes. One that does not

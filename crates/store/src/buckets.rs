@@ -271,9 +271,13 @@ pub async fn revoke_old_secret(db: &mut Db, id: BucketId) -> Result<()> {
     query.execute(db).await
 }
 
-pub async fn count_with_copies(db: &mut Db, cluster: ClusterId, copies: Copies) -> Result<i64> {
+pub async fn several_have_copies(db: &mut Db, cluster: ClusterId, copies: Copies) -> Result<bool> {
     let query = sql!(
-        concat!("select count(*) from ", placements!(), " where cluster_id = $1 and copies = $2"),
+        concat!(
+            "select count(*) > 1 from (select from ",
+            placements!(),
+            " where cluster_id = $1 and copies = $2 limit 2) as some_of_them"
+        ),
         cluster.0,
         i32::from(copies.code())
     );

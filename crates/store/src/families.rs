@@ -199,6 +199,7 @@ pub async fn age(db: &mut Db, now: i64, kept_from: i64) -> Result<()> {
 /// A family's name, items, bytes and unread bytes.
 type MemoryRow = (String, f64, f64, f64);
 
+/// The row of a bucket that stays empty is renewed only once a minute, as there can be thousands.
 pub async fn store_memory(
     db: &mut Db,
     all: &[(BucketId, i64, ByFamily<FamilyMemory>)],
@@ -207,6 +208,10 @@ pub async fn store_memory(
         insert into family_memory
         select id, tenant_id, to_timestamp((it ->> 1)::bigint), it -> 2
         from jsonb_array_elements($1) as it join buckets on id = (it ->> 0)::bigint
+        where it -> 2 <> '[]' or not exists (
+            select from family_memory old
+            where bucket_id = id and old.tenant_id = buckets.tenant_id and families = '[]'
+                and swept_at > to_timestamp((it ->> 1)::bigint - 60))
         on conflict (bucket_id) do update
         set tenant_id = excluded.tenant_id, swept_at = excluded.swept_at, families = excluded.families";
     let row =

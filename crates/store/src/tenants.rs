@@ -43,6 +43,12 @@ pub async fn find(db: &mut Db, name: &str) -> Result<Tenant> {
     list(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
 }
 
+/// Unlike [`find`], it does not add up the tenant's buckets.
+pub async fn has_quota(db: &mut Db, name: &str) -> Result<bool> {
+    let query = sql!("select quota_mb is not null from tenants where name = $1", name);
+    query.optional_value(db).await?.ok_or_else(|| missing(name))
+}
+
 fn missing(name: &str) -> Problem {
     Problem::not_found(format!("There is no tenant named {name}."))
 }

@@ -73,8 +73,7 @@ pub(crate) async fn provide_copies(
     if copies != Copies::ONE {
         check_copies(&nodes::of_cluster(change.db(), cluster).await?)?;
     }
-    let users: i64 = buckets::count_with_copies(change.db(), cluster, copies).await?;
-    if users > 1 {
+    if buckets::several_have_copies(change.db(), cluster, copies).await? {
         return Ok(());
     }
     edit(change, cluster, move |state| state.start_map(copies)).await
@@ -88,12 +87,15 @@ pub(crate) async fn check_quota(
     quota_mb: u64,
     replacing: Option<&Bucket>,
 ) -> Result<()> {
-    let tenant = tenants::find(db, tenant).await.map_err(blame("tenant"))?;
+    let has_quota: bool = tenants::has_quota(db, tenant).await.map_err(blame("tenant"))?;
     let cluster = clusters::find(db, cluster).await.map_err(blame("cluster"))?;
     let refuse = |message: String| Err(Problem::conflict("quota_mb", message));
 
-    let own = replacing.filter(|old| old.tenant == tenant.name).map_or(0, |old| old.quota_mb);
-    if let Some(limit) = tenant.quota_mb {
+    if has_quota
+        && let tenant = tenants::find(db, tenant).await?
+        && let Some(limit) = tenant.quota_mb
+    {
+        let own = replacing.filter(|old| old.tenant == tenant.name).map_or(0, |old| old.quota_mb);
         let room = (limit + own).saturating_sub(tenant.allocated_mb);
         if quota_mb > room {
             let name = tenant.name;

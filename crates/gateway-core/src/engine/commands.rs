@@ -136,7 +136,7 @@ impl ClientConn {
             Err(refusal) => {
                 if [refusal::WRONG_LOGIN, refusal::WRONG_PORT_LOGIN].contains(refusal) {
                     match credentials.and_then(|login| cx.router.routes.logins.get(login.name)) {
-                        Some(bucket) => bucket.metrics.add(cx.thread, CounterKind::FailedLogins, 1),
+                        Some(bucket) => bucket.metrics.count_failed_login(cx.thread),
                         None => _ = cx.shared.metrics.unknown_logins.fetch_add(1, Relaxed),
                     }
                 }

@@ -34,6 +34,10 @@ pub const HEARTBEAT_LIMIT: Duration = IDLE_PAUSE.saturating_add(RETRY);
 /// How long a slow disk may keep a snapshot from the engines.
 pub const SAVE_WAIT: Duration = Duration::from_millis(250);
 const MAX_PROBLEMS: usize = 10;
+/// Each change takes two calls. With more nodes than this, listing those that it reaches is much of a
+/// call's cost, and is done at most once in [`LIST_PAUSE`].
+const SHORT_LIST: usize = 32;
+const LIST_PAUSE: Duration = Duration::from_millis(200);
 
 pub enum FollowStep {
     /// Make a follow call that takes at most this long.
@@ -88,6 +92,8 @@ pub struct SnapshotFollower {
     saved: Option<SavedSnapshot>,
     is_starting: bool,
     asked: Instant,
+    /// When a call last listed the nodes that it reaches.
+    listed_at: Option<Instant>,
     limit: Duration,
     /// When the control server last answered.
     contact: Option<Instant>,
@@ -106,6 +112,7 @@ impl SnapshotFollower {
         Self {
             problems: RuntimeProblems::default(),
             asked: shared.started,
+            listed_at: None,
             shared,
             steps: VecDeque::new(),
             routes: Arc::default(),
@@ -167,7 +174,12 @@ impl SnapshotFollower {
             tracing::warn!("{problem}");
         }
         self.position.problems = problems;
-        self.position.reaches = self.routes.reachable_nodes(now);
+        let is_recent: bool = self.listed_at.is_some_and(|at| now < at + LIST_PAUSE);
+        self.position.reaches_as_before = is_recent && self.routes.nodes.len() > SHORT_LIST;
+        self.position.reaches.clear();
+        if !self.position.reaches_as_before {
+            (self.position.reaches, self.listed_at) = (self.routes.reachable_nodes(now), Some(now));
+        }
         self.asked = now;
         self.position()
     }

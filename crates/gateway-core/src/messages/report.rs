@@ -60,8 +60,8 @@ impl ReportBuilder {
         wall: DateTime<Utc>,
     ) -> ReportedSecond {
         let (metrics, limits) = (&shared.metrics, &shared.settings.limits);
-        let mut buckets: Vec<BucketCounters> =
-            routes.buckets.values().filter_map(|bucket| counters(bucket)).collect();
+        let used = routes.buckets.values().filter(|bucket| bucket.metrics.is_used());
+        let mut buckets: Vec<BucketCounters> = used.filter_map(|bucket| counters(bucket)).collect();
         let (batches, start) = (metrics.samples.take(), self.second.timestamp_micros());
         let key_samples = key_samples(&batches, routes, start, &mut self.random);
         self.add_samples(batches, routes, &mut buckets);

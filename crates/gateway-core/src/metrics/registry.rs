@@ -7,7 +7,7 @@ use std::{
     ops::Index,
     sync::{
         Mutex,
-        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
 };
 
@@ -59,6 +59,8 @@ pub struct BucketMetrics {
     pub sampling: SamplingRates,
     /// Open connections.
     connections: AtomicU64,
+    /// Whether a client has ever named the bucket. Of thousands, a gateway mostly serves a few.
+    is_used: AtomicBool,
 }
 
 impl BucketMetrics {
@@ -92,6 +94,7 @@ impl BucketMetrics {
 
     /// Counts a new connection of `thread`, or its refusal if `limit` are open.
     pub fn connect(&self, thread: usize, limit: Option<u32>) -> bool {
+        self.is_used.store(true, Relaxed);
         let open = self.connections.fetch_add(1, Relaxed);
         let admitted = limit.is_none_or(|limit| open < limit.into());
         if !admitted {
@@ -100,6 +103,16 @@ impl BucketMetrics {
         let kind = if admitted { CounterKind::Connects } else { CounterKind::RefusedConnections };
         self.add(thread, kind, 1);
         admitted
+    }
+
+    pub fn count_failed_login(&self, thread: usize) {
+        self.is_used.store(true, Relaxed);
+        self.add(thread, CounterKind::FailedLogins, 1);
+    }
+
+    /// False while all its counters are zero.
+    pub fn is_used(&self) -> bool {
+        self.is_used.load(Relaxed)
     }
 
     pub fn disconnect(&self, thread: usize) {

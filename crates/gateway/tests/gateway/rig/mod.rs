@@ -84,7 +84,11 @@ impl Rig {
     }
 
     pub fn stop_gateway(&mut self) {
-        RUNTIME.block_on(self.gateway.take().unwrap().stop());
+        let gateway = self.gateway.take().unwrap();
+        let address = gateway.address();
+        RUNTIME.block_on(gateway.stop());
+        // A child that another test is starting has a copy of the listeners, until it has started.
+        eventually("its port is closed", || std::net::TcpStream::connect(address).is_err());
     }
 
     pub fn restart_gateway(&mut self) {
