@@ -99,6 +99,7 @@ test("a routing token comes from its bucket's page, and its client is listed", a
   await memdeck.addNode(await servers.memcached());
   await memdeck.createBucket("shop");
   await ui.visit("/buckets/shop");
+  await ui.follow("Rust");
   await ui.press("Create a routing token");
   await expect(ui.page.getByRole("dialog")).toContainText("an application that you trust");
   await ui.submit("Create token", { Name: "storefront" });

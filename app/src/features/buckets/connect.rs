@@ -37,6 +37,7 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     });
     let routing = Button::new("Create a routing token")
         .opens(Administer, move || access::tokens::create_for_routing(bucket.get().name));
+    let routing = hidden_if(move || *client.read() != "rust", routing);
     let body = any_view! {
         <div class="body">
             <div class="footnote">

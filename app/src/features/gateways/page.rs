@@ -43,6 +43,7 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
 fn snapshot(gateway: Memo<Gateway>) -> AnyView {
     let way = move || match *gateway.read() {
         Gateway { in_contact: false, .. } => String::new(),
+        Gateway { bucket: Some(_), .. } => "of its bucket".to_owned(),
         Gateway { follows_by_deltas: true, .. } => "by deltas".to_owned(),
         _ => "sent whole".to_owned(),
     };
@@ -118,8 +119,14 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
         all.map(|(name, text)| (Tone::Warning, format!("{name}: {text}"))).collect()
     });
     let command = derived(move || access::tokens::gateway_command(&app.url(), "TOKEN"));
-    let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second. Add --admin-listen for health checks and metrics, and --socket-dir for a Unix socket to each bucket. To upgrade one with no failed request, start the new program with the same flags and --take-over.";
-    let guide = explained(words, Some(code_block("Command", command)));
+    let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second.";
+    let flag = |flag: &'static str| any_view! { <code>{flag}</code> };
+    let flags = facts(vec![
+        ("For health checks and metrics, add", flag("--admin-listen 0.0.0.0:9151")),
+        ("For a Unix socket to each bucket, add", flag("--socket-dir /run/memdeck-gateway")),
+        ("To replace one that runs, with no failed request, add", flag("--take-over")),
+    ]);
+    let guide = explained(words, Some(vec![code_block("Command", command), flags].into_any()));
     let token = Button::new("Create a gateway token").opens(Administer, move || {
         live.peek(|data| access::tokens::create(Role::Gateway, &data.tenant_names, data.now))
     });
