@@ -78,6 +78,8 @@ pub struct HandoverConfig {
 pub enum GatewayStartError {
     #[error("The gateway cannot listen on {address}: {cause}.")]
     Listen { address: SocketAddr, cause: io::Error },
+    #[error("The gateway cannot listen on {address}, for its admin port: {cause}.")]
+    AdminListen { address: SocketAddr, cause: io::Error },
     #[error("The gateway cannot keep sockets in {}: {cause}.", path.display())]
     SocketDir { path: PathBuf, cause: io::Error },
     #[error("{0}")]

@@ -9,11 +9,17 @@ use std::{
     time::Instant,
 };
 
-use memdeck_gateway_core::{lock, messages::EngineCommand, routing::Routes};
+use chrono::Utc;
+use memdeck_gateway_core::{engine::BRIEF_CALL, lock, messages::EngineCommand, routing::Routes};
+use memdeck_model::{
+    link::Report,
+    problem::{Problem, ProblemKind},
+};
 use tokio::{
     net::{TcpListener, UnixListener},
     sync::watch,
     task::JoinHandle,
+    time::timeout,
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -21,7 +27,7 @@ use crate::{
     acceptor::Acceptor,
     admin::AdminServer,
     config::{GatewayConfig, GatewayStartError},
-    control::{ChangePublisher, ControlApi, send_reports},
+    control::{CallResult, ChangePublisher, ControlApi, send_reports},
     follow::FollowLoop,
     handover::{HandoverServer, Predecessor, TlsRelays, listen_for_successors},
     in_process::InProcessConnector,
@@ -63,6 +69,14 @@ fn start_threads(config: &GatewayConfig) -> Result<Arc<Acceptor>, GatewayStartEr
     Ok(Acceptor::new(Arc::new(pool), certificate))
 }
 
+/// Makes a call that changes nothing.
+async fn try_contact(control: &impl ControlApi, id: &str) -> CallResult<()> {
+    let (run, sent_at) = (rand::random(), Utc::now());
+    let report = Report { gateway: id.to_owned(), run, sent_at, seconds: Vec::new() };
+    let silent = |_| Err(Problem::new(ProblemKind::Unavailable, "The control server is silent"));
+    timeout(BRIEF_CALL, control.report(report)).await.unwrap_or_else(silent)
+}
+
 impl OpenedGateway {
     fn open(mut config: GatewayConfig, acceptor: Arc<Acceptor>) -> Result<Self, GatewayStartError> {
         let (listeners, address) = Listeners::open(&config, Arc::clone(&acceptor))?;
@@ -72,7 +86,7 @@ impl OpenedGateway {
         let open_admin = |address: SocketAddr| {
             (acceptor.table.tcp("admin", address))
                 .and_then(|listener| listener.local_addr().map(|bound| (listener, bound)))
-                .map_err(|cause| GatewayStartError::Listen { address, cause })
+                .map_err(|cause| GatewayStartError::AdminListen { address, cause })
         };
         let admin = config.admin_listen.map(open_admin).transpose()?;
         let successors =
@@ -209,7 +223,14 @@ impl GatewayServer {
         use GatewayStartError::Takeover;
         let prepared = async {
             let acceptor: Arc<Acceptor> = start_threads(&config)?;
+            let contact: CallResult<()> = try_contact(&control, &config.identity.id).await;
             let state = predecessor.receive(&acceptor).await.map_err(Takeover)?;
+            // A wrong token or URL would turn a gateway that follows into one that serves stale data.
+            if let (true, Err(problem)) = (state.is_in_contact, contact) {
+                let cause: &str = problem.message.trim_end_matches('.');
+                let reason = format!("the running one is in contact, and this one is not. {cause}");
+                return Err(Takeover(io::Error::other(reason)));
+            }
             let mut gateway = OpenedGateway::open(config, acceptor)?;
             let unsaved = "the snapshot in force cannot be read from the data folder";
             let is_resumed: bool = gateway.follower.resume(state).await;

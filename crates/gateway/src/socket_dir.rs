@@ -79,6 +79,12 @@ impl BucketSockets {
                 problems.push(format!("The bucket {name} has no socket in {folder}: {error}."));
             }
         }
+        let has_socket = |name: &String| self.open.values().any(|(open, _)| open == name);
+        let is_bucket = |name: &String| routes.buckets.values().any(|it| it.name == *name);
+        let unknown = self.config.buckets.iter().filter(|it| !has_socket(it) && !is_bucket(it));
+        let describe =
+            |name| format!("It is to have a socket for {name}, but no bucket has that name.");
+        problems.extend(unknown.take(MAX_PROBLEMS).map(describe));
         if !std::mem::replace(&mut self.is_tidy, true) {
             self.remove_stale_files();
         }

@@ -71,9 +71,9 @@ impl RemoteControl {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
             StatusCode::OK if matches!(name, "follow" | "publish" | "poll" | "dump") => Ok(answer),
             StatusCode::NO_CONTENT => Ok(answer),
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                Err(self.failure("refuses the token in MEMDECK_TOKEN. Is it a gateway token?"))
-            }
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(self.failure(
+                "refuses the token in MEMDECK_TOKEN. It needs the role gateway, and no bucket",
+            )),
             status => Err(self.failure(&match serde_json::from_slice(&answer) {
                 Ok(ProblemDetail { detail }) => {
                     let detail = detail.chars().filter(|c| !c.is_control()).take(300);

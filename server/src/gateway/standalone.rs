@@ -2,7 +2,7 @@
 
 use std::{path::absolute, sync::Arc, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use futures::FutureExt;
 use memdeck_gateway::{GatewayConfig, GatewayServer, HandoverConfig, Predecessor, SocketDirConfig};
 use memdeck_model::names::{Label, Name};
@@ -68,7 +68,12 @@ async fn start(
     };
     let folder = Arc::new(match &predecessor {
         Some(predecessor) => DataFolder::locked_by(path, predecessor.lock()),
-        None => DataFolder::claim(Some(&path), None)?,
+        None => DataFolder::claim(Some(&path), None).map_err(|error| {
+            match !arguments.take_over && path.join(HANDOVER_SOCKET).exists() {
+                true => anyhow!("{error:#}. To replace that gateway, add --take-over"),
+                false => error,
+            }
+        })?,
     });
     let id = StoredId::open(Arc::clone(&folder))?;
     let config = GatewayConfig { tls, ..configure(arguments, &folder, &id)? };
@@ -78,7 +83,7 @@ async fn start(
     lines.extend(config.sockets.as_ref().map(|it| ("Sockets", it.path.display().to_string())));
     let gateway: GatewayServer = match predecessor {
         Some(predecessor) => {
-            lines.extend(predecessor.pid().map(|pid| ("Replaces", format!("process {pid}"))));
+            lines.push(("Replaces", format!("process {}", predecessor.pid())));
             let gateway =
                 GatewayServer::take_over(config, console.calling_as(id), predecessor).await?;
             if gateway.ready().now_or_never().is_none() {
@@ -88,10 +93,16 @@ async fn start(
             }
             gateway
         }
-        None => GatewayServer::start(config, console.calling_as(id))?,
+        None => {
+            if arguments.take_over {
+                let folder = folder.path().display();
+                tracing::info!(%folder, "No gateway runs in the data folder, so none is taken over");
+            }
+            GatewayServer::start(config, console.calling_as(id))?
+        }
     };
     let admin = gateway.admin_address().map(tracing::field::display);
-    tracing::info!(address = %gateway.address(), admin, "listening, and waiting for a snapshot");
+    tracing::info!(address = %gateway.address(), admin, "listening");
     lines.insert(0, ("Gateway", gateway.address().to_string()));
     lines.extend(gateway.admin_address().map(|it| ("Admin", format!("http://{it}"))));
     Ok((gateway, lines))

@@ -27,7 +27,7 @@ const NO_ANSWER: &str = "the running gateway did not answer";
 /// A running gateway that has agreed to be replaced. It serves on if this is dropped.
 pub struct Predecessor {
     peer: HandoverPeer,
-    pid: Option<i32>,
+    pid: i32,
     lock: Arc<File>,
     clients: Vec<(OwnedFd, ClientState)>,
 }
@@ -39,10 +39,10 @@ impl Predecessor {
         let greet = async {
             let (path, _folder) = short_path(socket)?;
             let peer = HandoverPeer(UnixStream::connect(path).await?);
-            let pid: Option<i32> = peer.check_user()?;
+            peer.check_user()?;
             let hello = HandoverMessage::Hello { format: FORMAT, version: version.to_owned() };
             peer.send(&hello, None).await?;
-            let (HandoverMessage::Welcome { .. }, Some(lock)) = peer.receive().await? else {
+            let (HandoverMessage::Welcome { pid, .. }, Some(lock)) = peer.receive().await? else {
                 return Err(unexpected());
             };
             Ok(Self { peer, pid, lock: Arc::new(lock.into()), clients: Vec::new() })
@@ -53,7 +53,7 @@ impl Predecessor {
         }
     }
 
-    pub fn pid(&self) -> Option<i32> {
+    pub fn pid(&self) -> i32 {
         self.pid
     }
 

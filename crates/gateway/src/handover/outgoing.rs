@@ -91,7 +91,8 @@ impl<C: ControlApi> HandoverServer<'_, C> {
             return Err(unexpected());
         };
         tracing::info!(pid, version, "A new process asks to take over");
-        let welcome = HandoverMessage::Welcome { format: FORMAT };
+        let welcome =
+            HandoverMessage::Welcome { format: FORMAT, pid: std::process::id().cast_signed() };
         peer.send(&welcome, Some(self.config.lock.as_fd())).await?;
         peer.expect(HandoverMessage::Start).await?;
         match lock(&self.acceptor.pool.calls.status.load).draining {

@@ -42,6 +42,8 @@ pub enum HandoverMessage {
     /// With the data folder's lock.
     Welcome {
         format: u32,
+        /// The socket would name the process that first listened on it.
+        pid: i32,
     },
     /// From the new process, once it has done all that it can do beforehand.
     Start,

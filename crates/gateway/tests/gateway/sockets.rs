@@ -160,3 +160,13 @@ fn names_and_paths_that_fit_no_socket_are_named() {
         assert!(message.contains("cannot keep sockets") && message.contains(words), "{message}");
     }
 }
+
+#[test]
+fn a_misspelt_bucket_is_named() {
+    let folder = tempdir().unwrap();
+    let buckets = vec!["shop".into(), "shpo".into()];
+    let sockets = sockets_in(folder.path()).map(|it| SocketDirConfig { buckets, ..it });
+    let rig = Rig::with(1, |config| config.sockets = sockets);
+    rig.console.await_problem("It is to have a socket for shpo");
+    assert_eq!(files(folder.path()), ["shop.sock"]);
+}

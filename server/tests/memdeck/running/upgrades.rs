@@ -80,7 +80,7 @@ async fn new_processes_take_over_under_load_and_no_request_fails() {
     for io in ["epoll", "auto", "auto"] {
         await_traffic().await;
         let mut next = start(io);
-        next.printed("Replaces:").await;
+        assert_eq!(next.printed("Replaces: process").await, gateway.process.id().to_string());
         std::mem::replace(&mut gateway, next).succeeds();
         fixture
             .memdeck
@@ -116,6 +116,15 @@ async fn a_reload_in_the_background_names_the_new_process_to_the_service_manager
     };
     let missing = ["--tls-cert", "/missing.pem", "--tls-key", "/missing.pem"];
     reload(&missing).fails_with("the new gateway has ended");
+    assert_eq!(client.get("k").as_deref(), Some("v"));
+
+    let mistyped = |name: &str, value: &str| {
+        fixture.gateway(|command| command.arg("--take-over").env(name, value))
+    };
+    mistyped("MEMDECK_TOKEN", "wrong").fails_with("refuses the token");
+    let nobody = format!("http://127.0.0.1:{}", free_port().unwrap());
+    mistyped("MEMDECK_CONSOLE", &nobody).fails_with("cannot be reached");
+    fixture.gateway(|command| command).fails_with("add --take-over");
     assert_eq!(client.get("k").as_deref(), Some("v"));
 
     let mut command = reload(&[]);
