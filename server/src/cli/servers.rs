@@ -251,11 +251,10 @@ pub struct LimitArguments {
     idle_timeout_seconds: Option<u64>,
 
     /// Read values of this size by a second connection to their node, where they delay no small
-    /// ones. 0 is never
+    /// ones [default: never]
     #[arg(long, env = "MEMDECK_LARGE_VALUE_KB", value_name = "KB")]
-    #[arg(default_value_t = GatewayLimits::default().large_value_bytes as u32 >> 10)]
-    #[arg(value_parser = value_parser!(u32).range(0..=1_048_576))]
-    large_value_kb: u32,
+    #[arg(value_parser = value_parser!(u32).range(1..=1_048_576))]
+    large_value_kb: Option<u32>,
 }
 
 impl LimitArguments {
@@ -267,10 +266,7 @@ impl LimitArguments {
             node_timeout: Duration::from_millis(self.node_timeout_ms),
             memory_bytes: (self.max_buffer_mb * MB) as usize,
             idle_timeout: self.idle_timeout_seconds.map(Duration::from_secs),
-            large_value_bytes: match self.large_value_kb {
-                0 => usize::MAX,
-                kb => (kb as usize) << 10,
-            },
+            large_value_bytes: self.large_value_kb.map_or(usize::MAX, |kb| (kb as usize) << 10),
         }
     }
 }

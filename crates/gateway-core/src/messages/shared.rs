@@ -43,8 +43,7 @@ impl Default for GatewayLimits {
             node_timeout: Duration::from_secs(1),
             memory_bytes: 256 * 1024 * 1024,
             idle_timeout: None,
-            // At 1 Gbit/s, that keeps a connection for half a millisecond.
-            large_value_bytes: 64 * 1024,
+            large_value_bytes: usize::MAX,
         }
     }
 }

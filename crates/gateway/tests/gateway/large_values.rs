@@ -19,7 +19,10 @@ fn connections(rig: &Rig) -> u64 {
 /// With `large` stored behind the gate, and read until the gateway has had a second connection.
 fn with_second_link() -> (Rig, ReplyGate, String) {
     let (node, gate) = (Memcached::start().unwrap(), ReplyGate::default());
-    let rig = Rig::over(&[gate.before(&node)], |config| config.engine.threads = 1);
+    let rig = Rig::over(&[gate.before(&node)], |config| {
+        config.engine.threads = 1;
+        config.engine.limits.large_value_bytes = LARGE;
+    });
     let (rig, large) = (Rig { nodes: vec![node], ..rig }, "L".repeat(LARGE));
     let mut client = rig.client(SHOP);
     client.set("large", &large).set("number", "0");

@@ -99,6 +99,7 @@ impl Launch {
                 command.env_remove("MEMDECK_NODE_TIMEOUT_MS");
             }
             command.env("MEMDECK_LISTEN", format!("127.0.0.1:{}", self.port));
+            command.env("MEMDECK_LARGE_VALUE_KB", "64");
             command.args(["--name", self.name, "--zone", self.name, "--threads", "2"]).args(flags)
         });
         run.gateway_port().await;
