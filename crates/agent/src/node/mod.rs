@@ -143,6 +143,10 @@ impl<'a> NodeRunner<'a> {
         let mut races: u32 = 0;
         loop {
             if let Some(output) = self.claim_or_adopt().await? {
+                // A process that was stopping may have ended only just now.
+                if self.journal.run().is_some_and(|run| run.phase == RunPhase::Stopping) {
+                    self.not_before = next_second();
+                }
                 self.journal.found_ended();
                 self.start(output).await?;
             }

@@ -56,7 +56,8 @@ async fn the_next_agent_finishes_a_restart_whose_signal_was_sent() {
     rig.report(|_| true).await;
     signal(node.pid.unwrap(), Signal::SIGCONT);
     let new = rig.running(1, 2).await;
-    assert!(new.crashes == 0 && has_key(&new) && start_time(&new) == started);
+    let found = (new.crashes, has_key(&new), start_time(&new));
+    assert_eq!(found, (0, true, started), "{new:?}");
 }
 
 #[tokio::test]

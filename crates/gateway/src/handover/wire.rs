@@ -228,7 +228,7 @@ mod tests {
         assert_eq!((state.usage.buckets.len(), state.writes_in_doubt.len()), (1, 1));
         for json in [
             r#"{"hello":{"format":1,"version":"0.1.0"}}"#,
-            r#"{"welcome":{"format":1}}"#,
+            r#"{"welcome":{"format":1,"pid":7}}"#,
             r#""start""#,
             r#"{"listener":"shared"}"#,
             r#""prepared""#,
