@@ -115,13 +115,15 @@ impl NodeProcess {
     }
 
     /// For one that may have been signalled. A connection wakes it to that, and it may still answer
-    /// the first.
-    pub async fn answers_twice(&self, address: SocketAddr) -> bool {
-        let has_answered: bool = self.answers(address).await;
-        has_answered && {
+    /// that one. If it was paused, it may answer another before its signal handler has run.
+    pub async fn keeps_answering(&self, address: SocketAddr) -> bool {
+        for _ in 0..3 {
+            if !self.answers(address).await {
+                return false;
+            }
             time::sleep(STEP * 20).await;
-            self.answers(address).await
         }
+        self.answers(address).await
     }
 
     /// Whether this very process answers `stats` at `address`.

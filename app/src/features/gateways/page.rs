@@ -122,9 +122,9 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
     let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second.";
     let flag = |flag: &'static str| any_view! { <code>{flag}</code> };
     let flags = facts(vec![
-        ("For health checks and metrics, add", flag("--admin-listen 0.0.0.0:9151")),
-        ("For a Unix socket to each bucket, add", flag("--socket-dir /run/memdeck-gateway")),
-        ("To replace one that runs, with no failed request, add", flag("--take-over")),
+        ("Health and metrics", flag("--admin-listen")),
+        ("Unix sockets", flag("--socket-dir")),
+        ("Upgrade under load", flag("--take-over")),
     ]);
     let guide = explained(words, Some(vec![code_block("Command", command), flags].into_any()));
     let token = Button::new("Create a gateway token").opens(Administer, move || {

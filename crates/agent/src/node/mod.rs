@@ -225,7 +225,7 @@ impl<'a> NodeRunner<'a> {
             let Some(process) = &mut self.process else { break process::ending(None) };
             let is_serving: bool = match run.phase {
                 RunPhase::Serving => true,
-                RunPhase::Stopping => process.answers_twice(run.address).await,
+                RunPhase::Stopping => process.keeps_answering(run.address).await,
                 RunPhase::Starting | RunPhase::Ended => process.answers(run.address).await,
             };
             if is_serving {
