@@ -161,7 +161,7 @@ fn report_preview(session: &ApiSession, answer: &Value) -> Result {
     if session.json {
         print::json(answer)?;
     } else {
-        let (headings, row) = columns! { |server: &PreviewedServer|
+        let columns = columns! { |server: &PreviewedServer|
             "SERVER" => server.address,
             "NAME" => server.label,
             "WEIGHT" => server.weight,
@@ -169,7 +169,7 @@ fn report_preview(session: &ApiSession, answer: &Value) -> Result {
             "LISTING" => server.listing,
             "KEYS" => or_unknown(server.keys, format::count),
         };
-        print::table(headings, preview.servers.iter().map(row))?;
+        print::table(&preview.servers, columns)?;
         summary(&preview).iter().try_for_each(|line| print::line(line))?;
     }
     preview.notes.iter().for_each(|note| print::note(note));
@@ -242,11 +242,8 @@ pub(crate) fn run(session: &ApiSession, verb: AdoptionVerb) -> Result {
         }
         AdoptionVerb::GoBack { bucket, waiting } => {
             let answer: Value = session.post(&path(&bucket, "/adoption/go-back"), ())?;
-            waiting.finish(
-                session,
-                &answer,
-                &format!("The bucket {bucket} shares its old servers."),
-            )
+            let done = format!("The bucket {bucket} shares its old servers.");
+            waiting.finish(session, &answer, &done)
         }
         AdoptionVerb::Finish { bucket, delete_old_keys, consent, waiting } => {
             let more: &str = if delete_old_keys { ", and delete its old keys" } else { "" };

@@ -5,25 +5,25 @@ use memdeck_model::{
     capacity::{BucketOutlook, ClusterOutlook, MonthlyUsage, TenantUsage},
     format::{self, megabytes, or_unknown},
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     failure::Result,
     print::{self, columns},
-    session::{ApiSession, typed, with_query},
+    session::{ApiSession, with_query},
 };
 
 /// Of the cluster at `path`.
 pub(crate) fn outlook(session: &ApiSession, path: &str) -> Result {
-    let answer: Value = session.get(&format!("{path}/capacity"))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let ClusterOutlook { trend, one_more, one_fewer, assumption, buckets, .. } = typed(&answer)?;
+    session.present(&session.get(&format!("{path}/capacity"))?, print_outlook)
+}
+
+fn print_outlook(outlook: ClusterOutlook) -> Result {
+    let ClusterOutlook { trend, one_more, one_fewer, assumption, buckets, .. } = outlook;
     [trend.summary.as_str(), &one_more, &one_fewer, &assumption, ""]
         .into_iter()
         .try_for_each(print::line)?;
-    let (headings, row) = columns! { |it: BucketOutlook|
+    let columns = columns! { |it: BucketOutlook|
         "BUCKET" => it.bucket,
         "QUOTA" => megabytes(it.quota_mb),
         "HIT RATIO" => or_unknown(it.hit_ratio, format::percent),
@@ -31,7 +31,7 @@ pub(crate) fn outlook(session: &ApiSession, path: &str) -> Result {
         "ONE FEWER" => or_unknown(it.with_one_fewer, format::percent),
         "NOTE" => it.note.unwrap_or_default(),
     };
-    print::table(headings, buckets.into_iter().map(row))
+    print::table(buckets, columns)
 }
 
 #[derive(Args)]
@@ -49,19 +49,16 @@ pub(crate) fn usage(session: &ApiSession, UsageFlags { month, csv }: UsageFlags)
     if csv {
         return session.csv(&with_query(&path, json!({"format": "csv"})));
     }
-    let answer: Value = session.get(&path)?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let MonthlyUsage { items, summary, .. } = typed(&answer)?;
-    print::note(&summary);
-    let (headings, row) = columns! { |it: TenantUsage|
-        "TENANT" => it.tenant,
-        "MB-HOURS" => or_unknown(it.memory_mb_hours, format::number),
-        "QUOTA MB-HOURS" => or_unknown(it.quota_mb_hours, format::number),
-        "OPS" => or_unknown(it.operations, format::count),
-        "IN" => or_unknown(it.bytes_in, format::bytes),
-        "OUT" => or_unknown(it.bytes_out, format::bytes),
-    };
-    print::table(headings, items.into_iter().map(row))
+    session.present(&session.get(&path)?, |MonthlyUsage { items, summary, .. }| {
+        print::note(&summary);
+        let columns = columns! { |it: TenantUsage|
+            "TENANT" => it.tenant,
+            "MB-HOURS" => or_unknown(it.memory_mb_hours, format::number),
+            "QUOTA MB-HOURS" => or_unknown(it.quota_mb_hours, format::number),
+            "OPS" => or_unknown(it.operations, format::count),
+            "IN" => or_unknown(it.bytes_in, format::bytes),
+            "OUT" => or_unknown(it.bytes_out, format::bytes),
+        };
+        print::table(items, columns)
+    })
 }

@@ -14,7 +14,7 @@ use crate::{
     misses,
     operations::{ASK_EVERY, advance, with_bar},
     periods::note_period,
-    print,
+    print::{self, columns},
     session::{ApiSession, typed},
 };
 
@@ -52,12 +52,14 @@ pub(crate) fn run(session: &ApiSession, node: &str, seconds: u32) -> Result {
 }
 
 fn print_keys(keys: &[CapturedKey]) -> Result {
-    let row = |found: &CapturedKey| {
-        let [ops, misses] = [found.ops_per_second, found.misses_per_second].map(format::rate);
-        let hit_ratio = or_unknown(found.hit_ratio, format::percent);
-        [found.key.clone(), ops, misses, hit_ratio, format::bytes(found.value_bytes)]
+    let columns = columns! { |found: &CapturedKey|
+        "KEY" => found.key,
+        "OPS" => format::rate(found.ops_per_second),
+        "MISSES" => format::rate(found.misses_per_second),
+        "HIT RATIO" => or_unknown(found.hit_ratio, format::percent),
+        "VALUE" => format::bytes(found.value_bytes),
     };
-    print::table(["KEY", "OPS", "MISSES", "HIT RATIO", "VALUE"], keys.iter().map(row))
+    print::table(keys, columns)
 }
 
 /// Prints the sampling of the node with the path `node`, after turning it on or off if asked to.
@@ -67,17 +69,15 @@ pub(crate) fn sampling(session: &ApiSession, node: &str, enabled: Option<bool>) 
         Some(enabled) => session.patch(&path, DirectSamplingChange { enabled })?,
         None => session.get(&path)?,
     };
-    if session.json {
-        return print::json(&answer);
-    }
-    let DirectSampling { state, problem, sample, .. } = typed(&answer)?;
-    print::line(format!("State: {state}. {}", problem.unwrap_or_default()).trim_end())?;
-    let Some(DirectSample { from, to, hot_keys, families, cost, .. }) = sample else {
-        return Ok(());
-    };
-    note_period(from, to);
-    [cost.summary.as_str(), ""].into_iter().try_for_each(print::line)?;
-    print_keys(&hot_keys)?;
-    print::line("")?;
-    misses::print_families(families)
+    session.present(&answer, |DirectSampling { state, problem, sample, .. }| {
+        print::line(format!("State: {state}. {}", problem.unwrap_or_default()).trim_end())?;
+        let Some(DirectSample { from, to, hot_keys, families, cost, .. }) = sample else {
+            return Ok(());
+        };
+        note_period(from, to);
+        [cost.summary.as_str(), ""].into_iter().try_for_each(print::line)?;
+        print_keys(&hot_keys)?;
+        print::line("")?;
+        misses::print_families(families)
+    })
 }

@@ -113,7 +113,8 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
             session.done(&answer, &format!("Saved the cluster {}.", settings.name))
         }
         ClusterVerb::Restart { name, rolling, restart } => {
-            restart.restart_cluster(session, &cluster_path(&name), rolling)
+            let route = format!("{}/rolling-restart", cluster_path(&name));
+            restart.run(session, &route, rolling.request())
         }
         ClusterVerb::Memory { name, apply } => sharing::run(session, &cluster_path(&name), apply),
         ClusterVerb::Remove { name } => {

@@ -5,13 +5,12 @@ use memdeck_model::{
     format,
     misses::{Explanation, NewMisses},
 };
-use serde_json::Value;
 
 use crate::{
     failure::Result,
     periods::{PeriodFlags, note_period},
     print::{self, columns},
-    session::{ApiSession, typed},
+    session::ApiSession,
     stats,
 };
 
@@ -29,29 +28,26 @@ pub struct ExplainArguments {
 pub(crate) fn run(session: &ApiSession, arguments: ExplainArguments) -> Result {
     let ExplainArguments { kind, name, period } = arguments;
     let path: String = format!("{}/explanation", stats::subject(session, &kind, &name)?);
-    let answer: Value = session.get(&period.add_to(&path))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let Explanation { summary, advice, evidence, events, from, to, .. } = typed(&answer)?;
+    session.present(&session.get(&period.add_to(&path))?, describe)
+}
+
+fn describe(explanation: Explanation) -> Result {
+    let Explanation { summary, advice, evidence, events, from, to, .. } = explanation;
     note_period(from, to);
     [summary].iter().chain(&advice).try_for_each(|sentence| print::line(sentence))?;
     if !evidence.is_empty() {
-        let (headings, row) = columns! { |it: NewMisses|
+        let columns = columns! { |it: NewMisses|
             "NEW MISSES" => format::percent(it.share),
             "CAUSE" => it.cause,
             "FAMILY" => it.family,
             "BUCKET" => it.bucket,
         };
         print::line("")?;
-        print::table(headings, evidence.into_iter().map(row))?;
+        print::table(evidence, columns)?;
     }
     if !events.is_empty() {
         print::line("")?;
-        print::table(
-            ["TIME", "EVENT"],
-            events.into_iter().map(|it| [print::time(it.at), it.message]),
-        )?;
+        print::table(events, (["TIME", "EVENT"], |it| [print::time(it.at), it.message]))?;
     }
     Ok(())
 }

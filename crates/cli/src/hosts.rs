@@ -23,7 +23,10 @@ pub enum HostVerb {
     /// List hosts
     List,
     /// Show a host, its nodes, and the other memcached processes on it
-    Show(HostArgument),
+    Show {
+        /// Its name or id
+        host: String,
+    },
     /// Print a token with which one agent can join
     Token,
     /// End the credential of a host's agent. Its nodes run on
@@ -33,15 +36,9 @@ pub enum HostVerb {
 }
 
 #[derive(Args)]
-pub struct HostArgument {
+pub struct ConfirmedHost {
     /// Its name or id
     host: String,
-}
-
-#[derive(Args)]
-pub struct ConfirmedHost {
-    #[command(flatten)]
-    which: HostArgument,
     #[command(flatten)]
     consent: ConfirmFlag,
 }
@@ -61,7 +58,7 @@ pub(crate) fn path(host: &Host) -> String {
 
 pub(crate) fn print_load(series: HostSeries) -> Result {
     let flow = |bytes: Option<f64>| or_unknown(bytes, |bytes| format!("{}/s", format::size(bytes)));
-    let (headings, row) = columns! { |point: HostPoint|
+    let columns = columns! { |point: HostPoint|
         "TIME" => time(point.at),
         "MEMORY USED" => or_unknown(point.memory_used_bytes(), format::bytes),
         "SWAP USED" => or_unknown(point.load.swap_used_bytes, format::bytes),
@@ -71,7 +68,7 @@ pub(crate) fn print_load(series: HostSeries) -> Result {
         "OUT" => flow(point.load.bytes_out_per_second),
         "RETRANSMITS" => or_unknown(point.load.retransmits_per_second, format::rate),
     };
-    print::table(headings, series.points.into_iter().map(row))
+    print::table(series.points, columns)
 }
 
 pub(crate) fn run(session: &ApiSession, verb: HostVerb) -> Result {
@@ -92,7 +89,7 @@ pub(crate) fn run(session: &ApiSession, verb: HostVerb) -> Result {
                 "PROBLEM" => optional(host.facts.problem),
             },
         ),
-        HostVerb::Show(which) => session.show(&path(&find(session, &which.host)?)),
+        HostVerb::Show { host } => session.show(&path(&find(session, &host)?)),
         HostVerb::Token => {
             let answer = session.post("/host-tokens", json!({}))?;
             let HostToken { token, expires_at } = typed(&answer)?;
@@ -104,15 +101,15 @@ pub(crate) fn run(session: &ApiSession, verb: HostVerb) -> Result {
             );
             session.reveal(&answer, &sentence, token.expose())
         }
-        HostVerb::Revoke(ConfirmedHost { which, consent }) => {
-            let host: Host = find(session, &which.host)?;
+        HostVerb::Revoke(ConfirmedHost { host, consent }) => {
+            let host: Host = find(session, &host)?;
             let name: &str = &host.name;
             consent.ask(|| Ok(format!("Revoke {name}? Its agent will need a new join token.")))?;
             let done = format!("Revoked the credential of the host {name}.");
             session.trigger(&format!("{}/revoke", path(&host)), &done)
         }
-        HostVerb::Remove(ConfirmedHost { which, consent }) => {
-            let host: Host = find(session, &which.host)?;
+        HostVerb::Remove(ConfirmedHost { host, consent }) => {
+            let host: Host = find(session, &host)?;
             consent.ask(|| Ok(format!("Delete the host {}, and its history?", host.name)))?;
             session.remove(&path(&host), &format!("Deleted the host {}.", host.name))
         }

@@ -57,7 +57,7 @@ pub(crate) fn run(session: &ApiSession, arguments: Import) -> Result {
     let (ready, refused) = (preview.count(RowVerdict::Ready), preview.count(RowVerdict::Refused));
     if !session.json {
         let headings = ["LINE", "ADDRESS", "NAME", "ZONE", "WEIGHT", "VERDICT", "PROBE"];
-        print::table(headings, preview.rows.iter().cloned().map(cells))?;
+        print::table(preview.rows.iter().cloned(), (headings, cells))?;
     } else if moving.dry_run || refused > 0 {
         print::json(&answer)?;
     }

@@ -37,15 +37,17 @@ pub struct LeaveFlags {
 pub(crate) fn enter(session: &ApiSession, path: &str, waiting: &WaitFlags) -> Result {
     let mut run = MaintenanceRun::new(session, path, waiting)?;
     run.refuse_during_restart()?;
-    if run.node.maintenance == Some(MaintenanceState::Leaving) {
-        run.await_opposite_move()?;
+    // With `--no-wait`, the control server's refusal says what is in the way.
+    if run.node.maintenance == Some(MaintenanceState::Leaving) && !waiting.no_wait {
+        run.await_move()?;
     }
     if run.node.maintenance.is_none_or(|state| state == MaintenanceState::Leaving) {
         run.request(Method::POST)?;
     }
     let name: String = run.node.name.clone();
     if waiting.no_wait {
-        return run.say_started(&format!("The node {name} has begun its maintenance already."));
+        let done = format!("The node {name} has begun its maintenance already.");
+        return waiting.finish(session, &run.answer, &done);
     }
     let drain: Value = run.finish(Some(MaintenanceState::On))?;
     let done = format!("The node {name} is in maintenance, and can be stopped.");
@@ -59,8 +61,8 @@ pub(crate) fn enter(session: &ApiSession, path: &str, waiting: &WaitFlags) -> Re
 /// Returns once the node at `path` has its share back.
 pub(crate) fn leave(session: &ApiSession, path: &str, flags: &LeaveFlags) -> Result {
     let mut run = MaintenanceRun::new(session, path, &flags.waiting)?;
-    if run.node.maintenance == Some(MaintenanceState::Entering) {
-        run.await_opposite_move()?;
+    if run.node.maintenance == Some(MaintenanceState::Entering) && !flags.waiting.no_wait {
+        run.await_move()?;
     }
     let (began, mut said) = (Instant::now(), String::new());
     while run.node.maintenance.is_some_and(|state| state != MaintenanceState::Leaving) {
@@ -78,7 +80,8 @@ pub(crate) fn leave(session: &ApiSession, path: &str, flags: &LeaveFlags) -> Res
     }
     let name: String = run.node.name.clone();
     if flags.waiting.no_wait {
-        return run.say_started(&format!("The node {name} has ended its maintenance already."));
+        let done = format!("The node {name} has ended its maintenance already.");
+        return flags.waiting.finish(session, &run.answer, &done);
     }
     let ended: Value = run.finish(None)?;
     let done = format!("The node {name} is out of maintenance.");
@@ -139,18 +142,6 @@ impl<'a> MaintenanceRun<'a> {
                 }
             }
             Err(failure) => return Err(failure),
-        }
-        Ok(())
-    }
-
-    fn say_started(&self, otherwise: &str) -> Result {
-        self.waiting.finish(self.session, &self.answer, otherwise)
-    }
-
-    /// With `--no-wait`, the control server's refusal says what is in the way.
-    fn await_opposite_move(&mut self) -> Result {
-        if !self.waiting.no_wait {
-            self.await_move()?;
         }
         Ok(())
     }

@@ -10,41 +10,37 @@ use crate::{
     failure::Result,
     periods::{PeriodFlags, note_period},
     print::{self, columns},
-    session::{ApiSession, typed},
+    session::ApiSession,
 };
 
 /// Of the bucket at `path`.
 pub(crate) fn causes(session: &ApiSession, path: &str, period: &PeriodFlags) -> Result {
     let answer: Value = session.get(&period.add_to(&format!("{path}/misses")))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let MissCauses { items, gets, misses, from, to, .. } = typed(&answer)?;
-    note_period(from, to);
-    print::note(&match gets {
-        0 => "No gets were measured.".to_owned(),
-        _ => format!("{} of {} missed.", format::count(misses), format::counted(gets, "get")),
-    });
-    let (headings, row) = columns! { |it: CauseShare|
-        "CAUSE" => it.cause,
-        "SHARE" => format::percent(it.share),
-    };
-    print::table(headings, items.into_iter().filter(|it| it.share > 0.0).map(row))
+    session.present(&answer, |MissCauses { items, gets, misses, from, to, .. }| {
+        note_period(from, to);
+        print::note(&match gets {
+            0 => "No gets were measured.".to_owned(),
+            _ => format!("{} of {} missed.", format::count(misses), format::counted(gets, "get")),
+        });
+        let columns = columns! { |it: CauseShare|
+            "CAUSE" => it.cause,
+            "SHARE" => format::percent(it.share),
+        };
+        print::table(items.into_iter().filter(|it| it.share > 0.0), columns)
+    })
 }
 
 /// Of the bucket at `path`.
 pub(crate) fn families(session: &ApiSession, path: &str, period: &PeriodFlags) -> Result {
     let answer: Value = session.get(&period.add_to(&format!("{path}/families")))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let Families { items, from, to, .. } = typed(&answer)?;
-    note_period(from, to);
-    print_families(items)
+    session.present(&answer, |Families { items, from, to, .. }| {
+        note_period(from, to);
+        print_families(items)
+    })
 }
 
 pub(crate) fn print_families(items: Vec<Family>) -> Result {
-    let (headings, row) = columns! { |family: Family|
+    let columns = columns! { |family: Family|
         "FAMILY" => family.pattern,
         "GETS" => format::count(family.gets),
         "HIT RATIO" => or_unknown(family.hit_ratio, format::percent),
@@ -55,7 +51,7 @@ pub(crate) fn print_families(items: Vec<Family>) -> Result {
         "USED" => or_unknown(family.bytes, format::bytes),
         "UNREAD" => or_unknown(family.unread_bytes, format::bytes),
     };
-    print::table(headings, items.into_iter().map(row))
+    print::table(items, columns)
 }
 
 /// Prints those of the bucket at `path`, after replacing them with any `new` ones.
@@ -65,8 +61,7 @@ pub(crate) fn patterns(session: &ApiSession, path: &str, new: Option<Vec<String>
         Some(patterns) => session.patch(&path, FamilyPatterns { patterns })?,
         None => session.get(&path)?,
     };
-    if session.json {
-        return print::json(&answer);
-    }
-    typed::<FamilyPatterns>(&answer)?.patterns.iter().try_for_each(|pattern| print::line(pattern))
+    session.present(&answer, |FamilyPatterns { patterns }| {
+        patterns.iter().try_for_each(|pattern| print::line(pattern))
+    })
 }

@@ -9,7 +9,8 @@ use memdeck_model::{
     hosts::NodeStart,
     memcached_settings::SettingsChange,
     nodes::{MaintenanceState, NewNode, Node, NodeChange, NodeSetting, NodeState},
-    rebalance::{Rebalance, RebalancePreview},
+    rebalance::{NodePreview, Rebalance, RebalancePreview},
+    restarts::RestartRequest,
 };
 use serde_json::Value;
 
@@ -223,6 +224,7 @@ pub(crate) fn path(session: &ApiSession, text: &str) -> Result<String> {
 }
 
 pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
+    let path_of = |which: &NodeArgument| path(session, &which.node);
     match verb {
         NodeVerb::List { cluster } => session.table(
             items(session, cluster)?,
@@ -241,34 +243,33 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
                 "DIFFERS" => if node.differences.is_empty() { "no" } else { "yes" },
             },
         ),
-        NodeVerb::Show(NodeArgument { node }) => session.show(&path(session, &node)?),
-        NodeVerb::Settings(NodeArgument { node }) => session.list(
-            &format!("{}/settings", path(session, &node)?),
+        NodeVerb::Show(which) => session.show(&path_of(&which)?),
+        NodeVerb::Settings(which) => session.list(
+            &format!("{}/settings", path_of(&which)?),
             (["NAME", "VALUE"], |setting: NodeSetting| [setting.name, setting.value]),
         ),
-        NodeVerb::Slabs(which) => session.show(&format!("{}/slabs", path(session, &which.node)?)),
-        NodeVerb::Capture { which, seconds } => {
-            capture::run(session, &path(session, &which.node)?, seconds)
-        }
+        NodeVerb::Slabs(which) => session.show(&format!("{}/slabs", path_of(&which)?)),
+        NodeVerb::Capture { which, seconds } => capture::run(session, &path_of(&which)?, seconds),
         NodeVerb::Sampling { which, enabled } => {
-            capture::sampling(session, &path(session, &which.node)?, enabled)
+            capture::sampling(session, &path_of(&which)?, enabled)
         }
         NodeVerb::Add(arguments) => add(session, *arguments),
         NodeVerb::Import(arguments) => import::run(session, arguments),
         NodeVerb::Set { which, name, zone, weight, memory_limit_mb, waiting } => {
             let (zone, memory_limit_mb) = (patch(zone), patch(memory_limit_mb));
             let change = NodeChange { name, zone, weight, memory_limit_mb };
-            let answer = session.patch(&path(session, &which.node)?, change)?;
+            let answer = session.patch(&path_of(&which)?, change)?;
             waiting.finish(session, &answer, &format!("Saved the node {}.", which.node))
         }
         NodeVerb::Restart { which, restart } => {
-            restart.restart_node(session, &path(session, &which.node)?)
+            let route = format!("{}/restart", path_of(&which)?);
+            restart.run(session, &route, RestartRequest::default())
         }
         NodeVerb::Maintenance(MaintenanceVerb::Enter { which, waiting }) => {
-            maintenance::enter(session, &path(session, &which.node)?, &waiting)
+            maintenance::enter(session, &path_of(&which)?, &waiting)
         }
         NodeVerb::Maintenance(MaintenanceVerb::Leave { which, flags }) => {
-            maintenance::leave(session, &path(session, &which.node)?, &flags)
+            maintenance::leave(session, &path_of(&which)?, &flags)
         }
         NodeVerb::Remove(Remove { nodes, now, confirm, consent, moving }) => {
             let (known, names) = (all(session)?, nodes.join(", "));
@@ -378,13 +379,14 @@ fn rebalance(
     }
     let preview: RebalancePreview = typed(&answer)?;
     if !session.json {
-        let rows = preview.nodes.into_iter().map(|node| {
-            let [before, after] = [node.share_before, node.share_after].map(format::percent);
-            let [used, limit] =
-                [node.bytes_after, node.limit_bytes].map(|b| or_unknown(b, format::bytes));
-            [node.name, before, after, used, limit]
-        });
-        print::table(["NODE", "SHARE NOW", "SHARE THEN", "USED THEN", "LIMIT"], rows)?;
+        let columns = columns! { |node: NodePreview|
+            "NODE" => node.name,
+            "SHARE NOW" => format::percent(node.share_before),
+            "SHARE THEN" => format::percent(node.share_after),
+            "USED THEN" => or_unknown(node.bytes_after, format::bytes),
+            "LIMIT" => or_unknown(node.limit_bytes, format::bytes),
+        };
+        print::table(preview.nodes, columns)?;
         preview.warnings.iter().for_each(|warning| print::note(warning));
     }
     let (share, keys) = (format::percent(preview.moved_share), preview.moved_keys);

@@ -52,11 +52,12 @@ pub(crate) fn json(document: &Value) -> Result {
     bytes(format!("{document:#}\n").as_bytes())
 }
 
-pub(crate) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
+/// The second argument is as [`columns`] gives it.
+pub(crate) fn table<T, const N: usize>(
+    items: impl IntoIterator<Item = T>,
+    (headings, row): ([&str; N], impl Fn(T) -> [String; N]),
 ) -> Result {
-    let rows = [headings.map(str::to_owned)].into_iter().chain(rows);
+    let rows = [headings.map(str::to_owned)].into_iter().chain(items.into_iter().map(row));
     aligned(rows.map(|row| row.map(|cell| plain(&cell)).join("\t")).collect())
 }
 

@@ -26,7 +26,7 @@ pub(crate) fn table(steps: &[RestartStep]) -> Result {
             optional(step.outcome.as_ref().or(step.reason.as_ref())),
         ]
     };
-    print::table(["STEP", "NODES", "METHOD", "CHANGES", "NOTE"], (1..).zip(steps).map(row))
+    print::table((1..).zip(steps), (["STEP", "NODES", "METHOD", "CHANGES", "NOTE"], row))
 }
 
 /// Such as "step 2 of 4, cache2, draining". None after the last step.

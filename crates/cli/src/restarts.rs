@@ -49,25 +49,16 @@ pub struct RollingFlags {
     max_hit_ratio_fall: Option<i64>,
 }
 
+impl RollingFlags {
+    pub(crate) fn request(self) -> RestartRequest {
+        let Self { by, check_seconds, max_hit_ratio_fall } = self;
+        RestartRequest { by, check_seconds, max_hit_ratio_fall, ..RestartRequest::default() }
+    }
+}
+
 impl RestartFlags {
-    /// `path` is the node's.
-    pub(crate) fn restart_node(&self, session: &ApiSession, path: &str) -> Result {
-        self.run(session, &format!("{path}/restart"), RestartRequest::default())
-    }
-
-    /// `path` is the cluster's.
-    pub(crate) fn restart_cluster(
-        &self,
-        session: &ApiSession,
-        path: &str,
-        RollingFlags { by, check_seconds, max_hit_ratio_fall }: RollingFlags,
-    ) -> Result {
-        let request =
-            RestartRequest { by, check_seconds, max_hit_ratio_fall, ..RestartRequest::default() };
-        self.run(session, &format!("{path}/rolling-restart"), request)
-    }
-
-    fn run(&self, session: &ApiSession, route: &str, request: RestartRequest) -> Result {
+    /// Previews the restart at `route`, and makes it.
+    pub(crate) fn run(&self, session: &ApiSession, route: &str, request: RestartRequest) -> Result {
         let request =
             RestartRequest { settings: self.settings.change(), confirm: self.confirm, ..request };
         let of_flag = |failure: CliError| failure.without("settings.");

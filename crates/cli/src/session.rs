@@ -213,14 +213,21 @@ impl ApiSession {
     pub fn table<T: DeserializeOwned, const N: usize>(
         &self,
         items: Vec<Value>,
-        (headings, row): ([&str; N], impl Fn(T) -> [String; N]),
+        columns: ([&str; N], impl Fn(T) -> [String; N]),
     ) -> Result {
         if self.json {
             return print::json(&json!({"items": items}));
         }
-        let rows: Result<Vec<[String; N]>> =
-            items.iter().map(|item| typed(item).map(&row)).collect();
-        print::table(headings, rows?)
+        print::table(items.iter().map(typed).collect::<Result<Vec<T>>>()?, columns)
+    }
+
+    /// Prints `answer` as it is for a program, and with `describe` for a person.
+    pub fn present<T: DeserializeOwned>(
+        &self,
+        answer: &Value,
+        describe: impl FnOnce(T) -> Result,
+    ) -> Result {
+        if self.json { print::json(answer) } else { describe(typed(answer)?) }
     }
 
     /// Prints every field of what is at `path`.

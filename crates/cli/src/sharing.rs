@@ -7,7 +7,7 @@ use memdeck_model::{
 
 use crate::{
     failure::{Exit, Result},
-    print,
+    print::{self, columns},
     session::{ApiSession, typed},
 };
 
@@ -27,45 +27,33 @@ pub(crate) fn run(session: &ApiSession, cluster: &str, applies: bool) -> Result 
     if !session.json {
         show(&sharing)?;
     }
-    session.done(
-        &answer,
-        &format!("Changed the quotas of {}.", plural(proposal.items.len(), "bucket")),
-    )
+    let done = format!("Changed the quotas of {}.", plural(proposal.items.len(), "bucket"));
+    session.done(&answer, &done)
 }
 
 fn show(sharing: &MemorySharing) -> Result {
     print::line(&sharing.summary)?;
     if let Some(proposal) = &sharing.proposal {
-        let row = |it: &ProposedQuota| {
-            let [from, to] = [it.from_mb, it.to_mb].map(megabytes);
-            [it.bucket.clone(), from, to, percent(it.hit_ratio), percent(it.predicted_hit_ratio)]
+        let columns = columns! { |it: &ProposedQuota|
+            "BUCKET" => it.bucket,
+            "QUOTA" => megabytes(it.from_mb),
+            "PROPOSED" => megabytes(it.to_mb),
+            "HIT RATIO" => percent(it.hit_ratio),
+            "PREDICTED" => percent(it.predicted_hit_ratio),
         };
-        let headings = ["BUCKET", "QUOTA", "PROPOSED", "HIT RATIO", "PREDICTED"];
-        print::table(headings, proposal.items.iter().map(row))
+        print::table(&proposal.items, columns)
     } else if sharing.share_memory {
-        let row = |it: &BucketMemory| {
-            [
-                it.bucket.clone(),
-                megabytes(it.quota_mb),
-                bytes(it.bytes),
-                megabytes(it.loan.borrowed_mb),
-                megabytes(it.loan.lent_mb),
-                or_unknown(it.hit_ratio, percent),
-                or_unknown(it.hit_ratio_at_quota, percent),
-                or_unknown(it.misses_saved_per_second, rate),
-            ]
+        let columns = columns! { |it: &BucketMemory|
+            "BUCKET" => it.bucket,
+            "QUOTA" => megabytes(it.quota_mb),
+            "HOLDS" => bytes(it.bytes),
+            "BORROWED" => megabytes(it.loan.borrowed_mb),
+            "LENT" => megabytes(it.loan.lent_mb),
+            "HIT RATIO" => or_unknown(it.hit_ratio, percent),
+            "AT QUOTA" => or_unknown(it.hit_ratio_at_quota, percent),
+            "MISSES SAVED" => or_unknown(it.misses_saved_per_second, rate),
         };
-        let headings = [
-            "BUCKET",
-            "QUOTA",
-            "HOLDS",
-            "BORROWED",
-            "LENT",
-            "HIT RATIO",
-            "AT QUOTA",
-            "MISSES SAVED",
-        ];
-        print::table(headings, sharing.items.iter().map(row))
+        print::table(&sharing.items, columns)
     } else {
         Ok(())
     }

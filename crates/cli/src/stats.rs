@@ -6,7 +6,7 @@ use memdeck_model::{
     clusters::Cluster,
     findings::{Finding, Findings},
     format::{self, megabytes, or_unknown},
-    insight::{KeyOrder, Sizing, TopKey, TopKeys},
+    insight::{KeyOrder, Sizing, SizingPoint, TopKey, TopKeys},
     keys::BucketContents,
     page::Page,
     stats::{Point, Range, RemovedNode, Series},
@@ -19,7 +19,7 @@ use crate::{
     in_cluster::{InCluster, cluster_path},
     nodes,
     periods::{MomentFlags, PeriodFlags, note_period},
-    print,
+    print::{self, columns},
     session::{ApiSession, part, typed, with_query},
 };
 
@@ -75,15 +75,17 @@ pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
         return session.csv(&with_query(&path, json!({"format": "csv"})));
     }
     let answer = session.get(&path)?;
-    if session.json {
-        return print::json(&answer);
-    } else if kind == "host" {
-        return hosts::print_load(typed(&answer)?);
+    match kind.as_str() {
+        "host" => session.present(&answer, hosts::print_load),
+        _ => session.present(&answer, print_traffic),
     }
+}
+
+fn print_traffic(series: Series) -> Result {
     let rate = |count: Option<u64>, point: &Point| {
         or_unknown(count, |count| format::rate(count as f64 / f64::from(point.seconds.max(1))))
     };
-    let (headings, row) = print::columns! { |point: Point|
+    let columns = columns! { |point: Point|
         "TIME" => print::time(point.at),
         "OPS" => rate(point.ops, &point),
         "GETS" => rate(point.gets, &point),
@@ -94,7 +96,7 @@ pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
         "USED" => or_unknown(point.bytes, format::bytes),
         "EVICTED BY NODES" => rate(point.node_evictions, &point),
     };
-    print::table(headings, typed::<Series>(&answer)?.points.into_iter().map(row))
+    print::table(series.points, columns)
 }
 
 #[derive(Args)]
@@ -127,7 +129,7 @@ pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
     } else if page.items.is_empty() {
         moment.note_unmeasured("no gateway has reported lately");
     }
-    let columns = print::columns! { |top: TopKey|
+    let columns = columns! { |top: TopKey|
         "KEY" => top.key,
         "BUCKET" => top.bucket,
         "OPS" => format::rate(top.ops_per_second),
@@ -149,18 +151,16 @@ pub struct FindingsArguments {
 pub(crate) fn findings(session: &ApiSession, arguments: FindingsArguments) -> Result {
     let FindingsArguments { cluster, moment } = arguments;
     let answer: Value = session.get(&moment.add_to(&cluster.path("findings")))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let Findings { items, at, .. } = typed(&answer)?;
-    moment.note_answer(at);
-    // An older control server does not date its answer.
-    if answer.get("at").is_some_and(Value::is_null) {
-        moment.note_unmeasured("the control server has only just started");
-    }
-    let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
-    let row = |it: Finding| [it.severity.to_string(), it.title, it.evidence, it.next_step];
-    print::table(headings, items.into_iter().map(row))
+    session.present(&answer, |Findings { items, at, .. }| {
+        moment.note_answer(at);
+        // An older control server does not date its answer.
+        if answer.get("at").is_some_and(Value::is_null) {
+            moment.note_unmeasured("the control server has only just started");
+        }
+        let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
+        let row = |it: Finding| [it.severity.to_string(), it.title, it.evidence, it.next_step];
+        print::table(items, (headings, row))
+    })
 }
 
 /// Of the bucket at `path`.
@@ -181,8 +181,8 @@ pub(crate) fn sizing(session: &ApiSession, path: &str, moment: &MomentFlags) -> 
     let Sizing { items, summary, at, .. } = typed(&answer)?;
     if !session.json && !items.is_empty() {
         moment.note_answer(at);
-        let rows = items.iter().map(|at| [megabytes(at.quota_mb), format::percent(at.hit_ratio)]);
-        print::table(["QUOTA", "HIT RATIO"], rows)?;
+        let row = |at: SizingPoint| [megabytes(at.quota_mb), format::percent(at.hit_ratio)];
+        print::table(items, (["QUOTA", "HIT RATIO"], row))?;
     }
     session.done(&answer, &summary)
 }
@@ -191,16 +191,14 @@ pub(crate) fn sizing(session: &ApiSession, path: &str, moment: &MomentFlags) -> 
 pub(crate) fn cached_names(session: &ApiSession, path: &str, range: Range) -> Result {
     let answer =
         session.get(&with_query(&format!("{path}/cached-names"), json!({"range": range})))?;
-    if session.json {
-        return print::json(&answer);
-    }
-    let row = |one: CachedName| {
-        let [local, hits, misses] = [one.local_hits, one.hits, one.misses].map(format::count);
-        let hit_ratio = or_unknown(one.hit_ratio, format::percent);
-        let load = or_unknown(one.mean_load_ms, |ms| format!("{ms:.1} ms"));
-        let saved = or_unknown(one.saved_seconds, |seconds| format!("{seconds:.1} s"));
-        [one.name, local, hits, misses, hit_ratio, load, saved]
+    let columns = columns! { |one: CachedName|
+        "NAME" => one.name,
+        "LOCAL HITS" => format::count(one.local_hits),
+        "HITS" => format::count(one.hits),
+        "MISSES" => format::count(one.misses),
+        "HIT RATIO" => or_unknown(one.hit_ratio, format::percent),
+        "MEAN LOAD" => or_unknown(one.mean_load_ms, |ms| format!("{ms:.1} ms")),
+        "SAVED" => or_unknown(one.saved_seconds, |seconds| format!("{seconds:.1} s")),
     };
-    let headings = ["NAME", "LOCAL HITS", "HITS", "MISSES", "HIT RATIO", "MEAN LOAD", "SAVED"];
-    print::table(headings, typed::<CachedNames>(&answer)?.items.into_iter().map(row))
+    session.present(&answer, |names: CachedNames| print::table(names.items, columns))
 }

@@ -209,7 +209,7 @@ fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) ->
     };
     let headings =
         ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "UNMANAGED", "ROOM", "OPS", "HIT RATIO"];
-    print::table(headings, clusters.iter().map(row))?;
+    print::table(clusters, (headings, row))?;
     let in_contact = gateways.iter().filter(|gateway| gateway.in_contact).count();
     print::line("")?;
     print::line(&format!("Gateways in contact: {in_contact} of {}", gateways.len()))?;

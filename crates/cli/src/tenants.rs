@@ -78,10 +78,8 @@ pub(crate) fn run(session: &ApiSession, verb: TenantVerb) -> Result {
         TenantVerb::Flush(tenant) => {
             let path = path(&tenant.name);
             tenant.ask(session, &path, "Flush all buckets of")?;
-            session.trigger(
-                &format!("{path}/flush"),
-                &format!("Flushed the buckets of {}.", tenant.name),
-            )
+            let done = format!("Flushed the buckets of {}.", tenant.name);
+            session.trigger(&format!("{path}/flush"), &done)
         }
         TenantVerb::Remove { name, consent } => {
             consent.ask(|| Ok(format!("Delete {name}, and its tokens?")))?;
@@ -114,10 +112,8 @@ pub(crate) fn run_for_application(session: &ApiSession, verb: ApplicationVerb) -
         ),
         ApplicationVerb::Flush(DestructiveFlags { name, consent }) => {
             consent.ask(|| Ok(format!("Flush all buckets of {name}?")))?;
-            session.trigger(
-                &format!("/applications/{}/flush", part(&name)),
-                &format!("Flushed the buckets of {name}."),
-            )
+            let done = format!("Flushed the buckets of {name}.");
+            session.trigger(&format!("/applications/{}/flush", part(&name)), &done)
         }
     }
 }

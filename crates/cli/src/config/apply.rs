@@ -233,10 +233,8 @@ impl ApplyRun<'_> {
             if sets("cluster") || sets("copies") {
                 let name: &str = answer["name"].as_str().unwrap_or_default();
                 let before = self.state.section(&BUCKETS).and_then(|all| all.get(name));
-                moves::note_if_emptied(
-                    &answer,
-                    before.is_some_and(|it| it["operation_id"].is_i64()),
-                );
+                let had_operation: bool = before.is_some_and(|it| it["operation_id"].is_i64());
+                moves::note_if_emptied(&answer, had_operation);
                 self.timeout.follow(session, &answer, BucketWait::for_a_move(sets("cluster")))?;
             }
         } else if let Some(id) = answer["operation_id"].as_i64() {

@@ -191,13 +191,9 @@ impl NodeSpec {
         }
         present.name.is_none().then(|| {
             let (wanted, has) = (self.written(), present.written());
-            Likeness::Host {
-                differences: wanted
-                    .iter()
-                    .filter(|(it, value)| has.get(*it) != Some(value))
-                    .count(),
-                open: has.len().saturating_sub(wanted.len()),
-            }
+            let differences =
+                wanted.iter().filter(|(it, value)| has.get(*it) != Some(value)).count();
+            Likeness::Host { differences, open: has.len().saturating_sub(wanted.len()) }
         })
     }
 }
@@ -222,10 +218,8 @@ pub(super) fn match_nodes<'a>(
         if matched[entry].is_none() && !is_taken[at] {
             (matched[entry], is_taken[at]) = (Some(nodes[at]), true);
         } else if likeness == Likeness::Place {
-            let message = "The file has it twice.";
-            return Err(Exit::Conflict
-                .because(message)
-                .about(format!("node {}", nodes[at].address)));
+            let subject = format!("node {}", nodes[at].address);
+            return Err(Exit::Conflict.because("The file has it twice.").about(subject));
         }
     }
     Ok(matched)
