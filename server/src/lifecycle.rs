@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use futures::FutureExt;
 use memdeck_model::names::MAX_NAME_LENGTH;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
@@ -122,27 +123,30 @@ fn run_on(
     runtime: &runtime::Runtime,
     work: impl AsyncFnOnce(CancellationToken) -> Result<()>,
 ) -> Result<()> {
-    runtime.block_on(async {
-        let stop = CancellationToken::new();
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let signalled = stop.clone();
-        tokio::spawn(async move {
-            let mut next_signal = async || {
-                tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-            };
+    // Boxed, so that `block_on` is compiled once and not for each command.
+    runtime.block_on(async { work(cancel_on_signal()?).await }.boxed_local())
+}
+
+fn cancel_on_signal() -> io::Result<CancellationToken> {
+    let stop = CancellationToken::new();
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let signalled = stop.clone();
+    tokio::spawn(async move {
+        let mut next_signal = async || {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        };
+        next_signal().await;
+        tracing::info!("stopping");
+        signalled.cancel();
+        let first = Instant::now();
+        next_signal().await;
+        while first.elapsed() < ECHO {
             next_signal().await;
-            tracing::info!("stopping");
-            signalled.cancel();
-            let first = Instant::now();
-            next_signal().await;
-            while first.elapsed() < ECHO {
-                next_signal().await;
-            }
-            std::process::exit(130);
-        });
-        work(stop).await
-    })
+        }
+        std::process::exit(130);
+    });
+    Ok(stop)
 }
 
 /// Prints a headline and labelled lines for the person who started Memdeck, apart from the log.
