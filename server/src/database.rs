@@ -25,7 +25,15 @@ pub struct Database {
 }
 
 impl Database {
-    pub fn at(url: &Secret) -> Result<Self> {
+    /// The server at `url`, or else the private one in `folder`.
+    pub async fn open(url: Option<&Secret>, folder: &DataFolder) -> Result<Self> {
+        match url {
+            Some(url) => Self::at(url),
+            None => Self::private(folder.path().join("postgres")).await,
+        }
+    }
+
+    fn at(url: &Secret) -> Result<Self> {
         let scheme = url.expose().split_once("://").map(|(scheme, _)| scheme);
         ensure!(
             matches!(scheme, Some("postgres" | "postgresql")),
@@ -34,7 +42,7 @@ impl Database {
         Ok(Self { options: parse(url.expose())?, keeper: None })
     }
 
-    pub async fn private(folder: PathBuf) -> Result<Self> {
+    async fn private(folder: PathBuf) -> Result<Self> {
         let postgres = task::spawn_blocking(move || PrivatePostgres::start(&folder)).await??;
         let options = parse(postgres.url())?;
         let (wanted, unwanted) = mpsc::channel();

@@ -2,24 +2,20 @@
 
 use std::{
     env,
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, DirBuilder, File},
     io::{ErrorKind, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
     sync::Arc,
-    thread,
-    time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
+use memdeck_local::{lock_folder, private_file};
 
 /// Holds the key that encrypts the credentials in the database.
 pub const KEY_FILE: &str = "secret.key";
 /// The built-in gateway's last snapshot, for a start on a full disk.
 pub const SNAPSHOT_FILE: &str = "snapshot.json";
-/// A process that was killed a moment ago may still hold the lock, so it is tried for two seconds.
-const LOCK_TRIES: u32 = 40;
-const LOCK_PAUSE: Duration = Duration::from_millis(50);
 
 /// A folder that this process alone uses, until the value is dropped or the process ends.
 pub struct DataFolder {
@@ -41,17 +37,8 @@ impl DataFolder {
         let lock = (DirBuilder::new().recursive(true).mode(0o700).create(&path))
             .and_then(|()| private_file().open(path.join("lock")))
             .with_context(|| format!("cannot write to the data folder {}", path.display()))?;
-        for _ in 0..LOCK_TRIES {
-            match lock.try_lock() {
-                Ok(()) => return Ok(Self::locked_by(path, Arc::new(lock))),
-                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
-                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
-            }
-        }
-        bail!(
-            "another Memdeck is using {}. Stop it, or give this one its own --data-dir",
-            path.display()
-        )
+        lock_folder(&lock, &path, "Memdeck")?;
+        Ok(Self::locked_by(path, Arc::new(lock)))
     }
 
     /// For a folder whose `lock` is held already, by this process or by one that has passed it on.
@@ -85,12 +72,6 @@ impl DataFolder {
             .and_then(|()| fs::rename(&draft, &file))
             .with_context(|| format!("cannot write {}", file.display()))
     }
-}
-
-pub fn private_file() -> fs::OpenOptions {
-    let mut options = File::options();
-    options.create(true).write(true).truncate(true).mode(0o600);
-    options
 }
 
 fn default_path() -> Result<PathBuf> {

@@ -58,7 +58,7 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
 
 /// What runs whether or not this control server leads.
 struct RunningServer {
-    listener: std::net::TcpListener,
+    socket: std::net::TcpListener,
     tls: Tls,
     database: Database,
     leadership: Arc<LeaderState>,
@@ -84,11 +84,11 @@ impl RunningServer {
         let key_file = folder.path().join(KEY_FILE);
         let leadership = Arc::new(LeaderState::new(key_file.clone())?);
         let tls = Tls::new(leadership.identity.server(), arguments.web.https_files())?;
-        let listener = TcpListener::bind(arguments.listen).await.with_context(|| {
+        let socket = TcpListener::bind(arguments.listen).await.with_context(|| {
             format!("cannot listen on {} (choose another with --listen)", arguments.listen)
         })?;
-        let listener: std::net::TcpListener = listener.into_std()?;
-        let (listen, advertised) = (listener.local_addr()?, arguments.web.advertise.as_deref());
+        let socket: std::net::TcpListener = socket.into_std()?;
+        let (listen, advertised) = (socket.local_addr()?, arguments.web.advertise.as_deref());
         let url: Option<Secret> = database_url(arguments)?;
         let disk: Arc<DataDisk> = DataDisk::new(folder.path(), url.is_none());
         let link = LeaderLink::new(leadership.clone());
@@ -109,10 +109,7 @@ impl RunningServer {
         let agent = EmbeddedAgent::start(arguments, folder, &leadership).await?;
         let statuses = agent.as_ref().map(|agent| agent.statuses.clone());
         let opening = async {
-            let start = async || match &url {
-                Some(url) => Database::at(url),
-                None => Database::private(folder.path().join("postgres")).await,
-            };
+            let start = async || Database::open(url.as_ref(), folder).await;
             let database: Database = full_disk::retry(&disk, start).await?;
             // The demo's nodes come before the workers, who would otherwise find them down.
             let demo = match arguments.demo {
@@ -126,7 +123,7 @@ impl RunningServer {
             Ok((database, demo, lease))
         };
         let (database, demo, lease) =
-            full_disk::explaining(&disk, &listener, &leadership, arguments, opening).await?;
+            full_disk::explaining(&disk, &socket, &leadership, arguments, opening).await?;
 
         let id: String = lease.gateway_id();
         if let Some(misnamed) = early.take_if(|_| gateway_config.identity.id != id) {
@@ -152,18 +149,7 @@ impl RunningServer {
             admin_token,
             gateway_token,
         };
-        Ok(Self {
-            listener,
-            tls,
-            database,
-            leadership,
-            lease,
-            link,
-            gateway,
-            settings,
-            demo,
-            agent,
-        })
+        Ok(Self { socket, tls, database, leadership, lease, link, gateway, settings, demo, agent })
     }
 
     async fn serve(
@@ -173,20 +159,9 @@ impl RunningServer {
         sign_on: Option<Arc<OidcProvider>>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let Self {
-            listener,
-            tls,
-            database,
-            leadership,
-            lease,
-            link,
-            gateway,
-            settings,
-            mut demo,
-            agent,
-        } = self;
-        let url = arguments.web.url(reachable(listener.local_addr()?));
-        let accepting = TcpListener::from_std(listener.try_clone()?)?;
+        let Self { socket, tls, leadership, lease, link, gateway, settings, mut demo, .. } = self;
+        let url = arguments.web.url(reachable(socket.local_addr()?));
+        let accepting = TcpListener::from_std(socket.try_clone()?)?;
         let demo_info = demo.as_ref().map(|demo| DemoInfo { spare_node: demo.spare_node() });
         let connector = gateway.connector();
         let build_routes = |control: &Control| {
@@ -208,10 +183,10 @@ impl RunningServer {
         let serving = async {
             let opening = open(&url, &leadership, &gateway, folder, demo.as_mut());
             let opening =
-                full_disk::explaining(monitor.disk(), &listener, &leadership, arguments, opening);
+                full_disk::explaining(monitor.disk(), &socket, &leadership, arguments, opening);
             let opened = stop.run_until_cancelled(opening).await;
             if let Some(Ok(())) = opened {
-                drop(listener);
+                drop(socket);
                 let routes = leadership::router(leadership.clone(), stop.clone());
                 tokio::select! {
                     () = http::serve(accepting, tls, arguments.web.edge(), routes, stop.clone()) => {}
@@ -229,8 +204,8 @@ impl RunningServer {
             opened.unwrap_or(Ok(()))
         };
         let (elected, served) = tokio::join!(electing, serving);
-        drop((demo, agent));
-        elected.and(served).and(database.stop().await)
+        drop((demo, self.agent));
+        elected.and(served).and(self.database.stop().await)
     }
 }
 

@@ -1,12 +1,6 @@
 //! The addresses and ports on which nodes may listen.
 
-use std::{
-    fs, io,
-    net::{IpAddr, SocketAddr},
-    ops::Range,
-};
-
-use tokio::net::TcpSocket;
+use std::{fs, net::IpAddr, ops::Range};
 
 use crate::procfs;
 
@@ -27,13 +21,6 @@ pub fn check_private(ip: IpAddr) -> Result<IpAddr, String> {
              Give the agent one of this host's private addresses with --node-address."
         )
     })
-}
-
-/// Binds without listening, so that a copy of the socket in a forked child blocks nobody.
-pub fn try_bind(address: SocketAddr) -> io::Result<()> {
-    let trial = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    trial.set_reuseaddr(true)?;
-    trial.bind(address)
 }
 
 /// Every port that may be chosen, from a random one on, so that two agents seldom want the same.

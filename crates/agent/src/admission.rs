@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use memdeck_local::try_bind;
 use memdeck_model::{
     MB,
     agent_link::ProcessOrder,
@@ -16,7 +17,7 @@ use memdeck_model::{
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
-    address::{LEAST_PORT, candidate_ports, try_bind},
+    address::{LEAST_PORT, candidate_ports},
     command_line,
     folder::{SavedNode, SavedRun},
     found::SeenMemcached,

@@ -19,6 +19,8 @@ use crate::{
     session::AgentSession,
 };
 
+pub type AgentStatuses = watch::Receiver<BTreeMap<ProcessId, ProcessStatus>>;
+
 pub struct HostAgent {
     host: LocalHost,
     name: String,
@@ -33,7 +35,7 @@ impl HostAgent {
     }
 
     /// Follows its nodes' states.
-    pub fn statuses(&self) -> watch::Receiver<BTreeMap<ProcessId, ProcessStatus>> {
+    pub fn statuses(&self) -> AgentStatuses {
         self.host.statuses.subscribe()
     }
 

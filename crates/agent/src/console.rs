@@ -1,12 +1,13 @@
 //! The way to the control server.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
+    net::{IpAddr, SocketAddr},
     path::Path,
 };
 
 use anyhow::Result;
 use memdeck_cli::link;
+use memdeck_local::source_address;
 use memdeck_model::names::Secret;
 use reqwest::{Client, Url, header::CONTENT_TYPE};
 
@@ -81,21 +82,10 @@ impl ConsoleLink for HttpConsole {
         let route = move || {
             let mut addresses: Vec<SocketAddr> = url.socket_addrs(|| None)?;
             addresses.sort_by_key(SocketAddr::is_ipv6);
-            let source = addresses.into_iter().find_map(source_for);
+            let source = addresses.into_iter().find_map(source_address);
             source.ok_or_else(|| std::io::Error::other("there is no route to it"))
         };
         let found = tokio::task::spawn_blocking(route).await.map_err(|error| error.to_string())?;
         found.map_err(|error| error.to_string())
     }
-}
-
-/// Connecting a UDP socket chooses its route, and sends nothing.
-fn source_for(target: SocketAddr) -> Option<IpAddr> {
-    let any: IpAddr = match target {
-        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-    };
-    let socket = UdpSocket::bind((any, 0)).ok()?;
-    socket.connect(target).ok()?;
-    Some(socket.local_addr().ok()?.ip())
 }

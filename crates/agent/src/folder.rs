@@ -1,7 +1,7 @@
 //! What the agent keeps on disk. Agents of other versions read it, so it is only ever added to.
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, DirBuilder, File},
     io::{self, ErrorKind, Write},
     net::SocketAddr,
     os::{
@@ -9,11 +9,10 @@ use std::{
         unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     },
     path::{Path, PathBuf},
-    thread,
-    time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
+use memdeck_local::{lock_folder, private_file};
 use memdeck_model::{
     agent_link::ProcessOrder,
     memcached_settings::MemcachedSettings,
@@ -27,9 +26,6 @@ use crate::output::OutputFile;
 const IDENTITY_FILE: &str = "identity.json";
 const KEY_FILE: &str = "key.json";
 const NODES_FOLDER: &str = "nodes";
-/// An agent that was killed a moment ago may still hold the lock, so it is tried for two seconds.
-const LOCK_TRIES: u32 = 100;
-const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AgentIdentity {
@@ -109,21 +105,10 @@ impl AgentFolder {
         let _handle: File = open_private(shown).with_context(unusable)?;
         let path = PathBuf::from(format!("/proc/self/fd/{}", _handle.as_raw_fd()));
         let lock: File = open_private(&path.join(NODES_FOLDER))
-            .and_then(|_| private_file(&path.join("lock")))
+            .and_then(|_| private_file().open(path.join("lock")))
             .with_context(unusable)?;
-        for _ in 0..LOCK_TRIES {
-            match lock.try_lock() {
-                Ok(()) => return Ok(Self { path, shown: shown.to_owned(), _handle, _lock: lock }),
-                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
-                Err(TryLockError::Error(error)) => {
-                    bail!("cannot lock {}: {error}", shown.display())
-                }
-            }
-        }
-        bail!(
-            "another agent is using {}. Stop it, or give this one its own --data-dir",
-            shown.display()
-        )
+        lock_folder(&lock, shown, "agent")?;
+        Ok(Self { path, shown: shown.to_owned(), _handle, _lock: lock })
     }
 
     /// The saved one, or else a new one.
@@ -209,13 +194,9 @@ fn replace(
     flush: fn(&File) -> io::Result<()>,
 ) -> io::Result<File> {
     let draft: PathBuf = file.with_extension("new");
-    let mut out: File = private_file(&draft)?;
+    let mut out: File = private_file().open(&draft)?;
     out.write_all(&serde_json::to_vec_pretty(content)?)?;
     flush(&out)?;
     fs::rename(draft, file)?;
     Ok(out)
-}
-
-fn private_file(file: &Path) -> io::Result<File> {
-    File::options().create(true).write(true).truncate(true).mode(0o600).open(file)
 }

@@ -23,6 +23,6 @@ mod program;
 mod session;
 mod watchdog;
 
-pub use agent::HostAgent;
+pub use agent::{AgentStatuses, HostAgent};
 pub use config::{AgentConfig, DEFAULT_MEMORY_DIR};
 pub use console::{ConsoleAnswer, ConsoleLink, HttpConsole, MAX_ANSWER_BYTES};

@@ -9,8 +9,9 @@ use std::{
     time::Duration,
 };
 
+use memdeck_local::send_signal;
 use nix::{
-    sys::signal::{Signal, kill, killpg},
+    sys::signal::{Signal, killpg},
     unistd::{Pid, Uid},
 };
 use tokio::{
@@ -84,19 +85,22 @@ impl NodeProcess {
 
     /// Kills it, with all that it has started if it leads a group.
     pub fn kill(&self) {
-        // Either fails only if it has ended since.
-        let _ = match self.stat() {
-            Some(stat) if stat.group == self.pid => killpg(as_pid(self.pid), Signal::SIGKILL),
-            Some(_) => kill(as_pid(self.pid), Signal::SIGKILL),
-            None => Ok(()),
-        };
+        match self.stat() {
+            Some(stat) if stat.group == self.pid => {
+                // It fails only if the group has ended since.
+                let _ = killpg(Pid::from_raw(self.pid.cast_signed()), Signal::SIGKILL);
+            }
+            Some(_) => send_signal(self.pid, Signal::SIGKILL),
+            None => {}
+        }
     }
 
     /// Has it save its memory file and end. False if it has not ended within `limit`.
     pub async fn stop_warm(&mut self, address: SocketAddr, limit: Duration) -> bool {
         let stopping = async {
             self.interrupt_threads();
-            wake(address).await;
+            // memcached notices a signal only when its main loop wakes, as it does for a connection.
+            let _ = time::timeout(PROBE_LIMIT, TcpStream::connect(address)).await;
             while time::timeout(STEP, self.ended(STEP)).await.is_err() {
                 self.interrupt_threads();
             }
@@ -109,7 +113,7 @@ impl NodeProcess {
     fn interrupt_threads(&self) {
         if self.stat().is_some() {
             for thread in ids_in(&format!("/proc/{}/task", self.pid)) {
-                let _ = kill(as_pid(thread), Signal::SIGUSR1);
+                send_signal(thread, Signal::SIGUSR1);
             }
         }
     }
@@ -139,11 +143,6 @@ impl NodeProcess {
     }
 }
 
-/// memcached notices a signal only when its main loop wakes, as it does for a connection.
-async fn wake(address: SocketAddr) {
-    let _ = time::timeout(PROBE_LIMIT, TcpStream::connect(address)).await;
-}
-
 /// How a process ended, to follow "memcached".
 pub fn ending(status: Option<ExitStatus>) -> String {
     let signal = status.and_then(|status| Signal::try_from(status.signal()?).ok());
@@ -155,10 +154,6 @@ pub fn ending(status: Option<ExitStatus>) -> String {
         (None, Some(code)) => format!("ended with exit code {code}"),
         (None, None) => "ended, and only the agent that started it could have seen how".to_owned(),
     }
-}
-
-fn as_pid(id: u32) -> Pid {
-    Pid::from_raw(id.cast_signed())
 }
 
 /// The names in `folder` that are numbers.

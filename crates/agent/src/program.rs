@@ -93,13 +93,11 @@ impl MemcachedProgram {
             )
         })?;
         let stamp = (file.ino(), file.ctime(), file.ctime_nsec());
-        let known = (self.reading.borrow().as_ref())
-            .filter(|it| {
-                it.stamp == stamp && (it.version.is_ok() || it.at.elapsed() < VERSION_RETRY)
-            })
-            .map(|it| it.version.clone());
-        if let Some(version) = known {
-            return Ok(InstalledMemcached { path, version: version? });
+        let is_current = |it: &VersionReading| {
+            it.stamp == stamp && (it.version.is_ok() || it.at.elapsed() < VERSION_RETRY)
+        };
+        if let Some(known) = self.reading.borrow().as_ref().filter(|it| is_current(it)) {
+            return Ok(InstalledMemcached { path, version: known.version.clone()? });
         }
         let version = self.read_version(&path).await.map_err(|cause| {
             format!(

@@ -181,9 +181,8 @@ impl<'a, L: ConsoleLink> AgentSession<'a, L> {
         let token: Secret = match self.link.join_token().await {
             Ok(Some(token)) => token,
             Ok(None) => {
-                return Ok(Err(CallFailure::Refused(format!(
-                    "this host has not joined. {NO_TOKEN}"
-                ))));
+                let cause = format!("this host has not joined. {NO_TOKEN}");
+                return Ok(Err(CallFailure::Refused(cause)));
             }
             Err(cause) => return Ok(Err(CallFailure::Unavailable(cause))),
         };

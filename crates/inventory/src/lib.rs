@@ -10,7 +10,7 @@ mod tree;
 
 use memdeck_model::problem::Problem;
 
-pub use rows::{Inventory, ListedNode, ListedRow, MAX_ROWS, ProxyHashing};
+pub use rows::{Inventory, ListedNode, ListedRow, ProxyHashing};
 pub use text::{DecodedText, decode};
 
 /// Finds the format of `text` and reads it: all of it, or one `pool` of a proxy's configuration.

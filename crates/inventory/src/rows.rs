@@ -3,7 +3,7 @@
 use memdeck_model::{address::NodeAddress, inventory::ImportFormat, problem::Problem};
 
 /// The most rows in a list, repeated and bad ones included.
-pub const MAX_ROWS: usize = 1000;
+pub(crate) const MAX_ROWS: usize = 1000;
 
 /// A node, as a list gives it.
 #[derive(Clone, Debug, PartialEq)]

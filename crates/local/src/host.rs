@@ -15,13 +15,10 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use crate::process::{bare_command, find_program};
+use crate::process::{bare_command, find_program, send_signal};
 
 const RAM_DISK: &str = "/dev/shm";
 /// In the host's folder: what the agent runs, what that reads first, and what it then becomes.
@@ -60,7 +57,7 @@ pub struct SandboxProcess {
 impl SandboxProcess {
     /// Does nothing if it has ended.
     pub fn signal(&self, signal: Signal) {
-        let _ = kill(Pid::from_raw(self.pid.cast_signed()), signal);
+        send_signal(self.pid, signal);
     }
 }
 

@@ -5,13 +5,13 @@
 //! the UDP port of the same number, which every process that uses this module respects.
 
 use std::{
-    hash::{BuildHasher, RandomState},
     net::{Ipv4Addr, SocketAddr, UdpSocket},
     ops::Range,
 };
 
 use anyhow::{Context, Result};
-use tokio::net::TcpSocket;
+
+use crate::sockets::try_bind;
 
 const PORTS: Range<u16> = 20_000..32_000;
 
@@ -25,7 +25,7 @@ pub struct Port {
 impl Port {
     /// Claims any free port.
     pub fn any() -> Result<Self> {
-        let first = RandomState::new().hash_one(()) as usize % PORTS.len();
+        let first: usize = rand::random_range(0..PORTS.len());
         (PORTS.cycle().skip(first).take(PORTS.len()))
             .find_map(Self::claim)
             .with_context(|| format!("no port from {} to {} is free", PORTS.start, PORTS.end))
@@ -35,10 +35,7 @@ impl Port {
     pub fn claim(number: u16) -> Option<Self> {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, number));
         let claim = UdpSocket::bind(address).ok().filter(|_| number != 0)?;
-        // Bound but never listening, so that a copy in a child that is being forked blocks nobody.
-        let trial = TcpSocket::new_v4().ok()?;
-        trial.set_reuseaddr(true).ok()?;
-        trial.bind(address).ok()?;
+        try_bind(address).ok()?;
         Some(Self { number, _claim: claim })
     }
 

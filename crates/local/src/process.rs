@@ -80,8 +80,7 @@ impl Process {
     /// Sends `signal`, unless it has ended.
     pub fn signal(&mut self, signal: Signal) {
         if self.exit_status().is_none() {
-            // The only failure is that it has ended since, and then there is nothing to do.
-            let _ = kill(self.pid(), signal);
+            send_signal(self.id(), signal);
         }
     }
 
@@ -89,13 +88,9 @@ impl Process {
     pub fn pause(&mut self) -> Result<()> {
         self.signal(Signal::SIGCONT);
         self.signal(Signal::SIGSTOP);
-        let status = waitpid(self.pid(), Some(WaitPidFlag::WUNTRACED));
+        let status = waitpid(Pid::from_raw(self.id().cast_signed()), Some(WaitPidFlag::WUNTRACED));
         ensure!(matches!(status, Ok(WaitStatus::Stopped(..))), "the process has ended");
         Ok(())
-    }
-
-    fn pid(&self) -> Pid {
-        Pid::from_raw(self.child.id().cast_signed())
     }
 }
 
@@ -108,6 +103,11 @@ impl Drop for Process {
             end(&mut self.child);
         }
     }
+}
+
+/// The only failure is that the process has ended, and then there is nothing to do.
+pub fn send_signal(pid: u32, signal: Signal) {
+    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }
 
 fn end(child: &mut Child) {

@@ -1,8 +1,6 @@
 //! `memdeck serve --agent`: the agent of a control server's own host, on a thread of its own.
 
 use std::{
-    collections::BTreeMap,
-    future,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
     thread::{self, JoinHandle},
@@ -15,14 +13,13 @@ use axum::{
     extract::{ConnectInfo, Request},
     http::header::{AUTHORIZATION, CONTENT_TYPE},
 };
-use memdeck_agent::{AgentConfig, ConsoleAnswer, ConsoleLink, HostAgent, MAX_ANSWER_BYTES};
-use memdeck_model::{
-    agent_link::ProcessStatus,
-    names::{ProcessId, Secret},
+use memdeck_agent::{
+    AgentConfig, AgentStatuses, ConsoleAnswer, ConsoleLink, HostAgent, MAX_ANSWER_BYTES,
 };
+use memdeck_model::names::Secret;
 use tokio::{
     runtime::{self, Handle},
-    sync::{oneshot, watch},
+    sync::oneshot,
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 use tower::Service;
@@ -40,7 +37,7 @@ const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 
 /// Dropping it stops the agent. Only the demo's nodes stop with it.
 pub struct EmbeddedAgent {
-    pub statuses: watch::Receiver<BTreeMap<ProcessId, ProcessStatus>>,
+    pub statuses: AgentStatuses,
     stop: CancellationToken,
     thread: Option<JoinHandle<()>>,
 }
@@ -74,8 +71,7 @@ impl EmbeddedAgent {
         };
         let (stopped, (begun, has_begun)) = (stop.clone(), oneshot::channel::<()>());
         let running = move || {
-            let outcome = run(agent, link, &stopped, begun);
-            if let Err(error) = outcome {
+            if let Err(error) = run(agent, link, &stopped, begun) {
                 tracing::error!("this control server's own agent has stopped: {error:#}");
             }
         };
@@ -166,7 +162,7 @@ impl ConsoleLink for OwnConsole {
         .await
     }
 
-    fn local_address(&self) -> impl Future<Output = Result<IpAddr, String>> {
-        future::ready(Ok(LOOPBACK))
+    async fn local_address(&self) -> Result<IpAddr, String> {
+        Ok(LOOPBACK)
     }
 }

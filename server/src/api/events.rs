@@ -1,12 +1,11 @@
 //! Routes for the event log.
 
-use axum::http::header::CONTENT_TYPE;
 use memdeck_model::{
     events::{AuditEvent, EventFilter},
     page::{Page, PageRequest},
 };
 
-use super::handler::api_routes;
+use super::{handler::api_routes, stats::as_csv};
 
 api_routes! {
     fn routes(control, actor);
@@ -21,7 +20,6 @@ api_routes! {
     #[route(get, "/events.csv", OK)]
     #[response(body = String, content_type = "text/csv")]
     async fn export_events(Query(filter: EventFilter)) {
-        let csv = control.events.export(&actor, &filter).await?;
-        ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv)
+        as_csv(control.events.export(&actor, &filter).await?)
     }
 }

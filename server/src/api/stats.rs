@@ -18,8 +18,6 @@ use memdeck_model::{
 
 use super::handler::api_routes;
 
-type StatsResult = Result<Response, Problem>;
-
 api_routes! {
     fn routes(control, actor);
 
@@ -135,7 +133,7 @@ impl FormatQuery {
         actor: &Actor,
         window: Window,
         of: Subject,
-    ) -> StatsResult {
+    ) -> Result<Response, Problem> {
         let analytics = &control.analytics;
         Ok(match self.format {
             StatsFormat::Json => Json(analytics.stats(actor, &of, window).await?).into_response(),

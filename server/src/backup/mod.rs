@@ -10,12 +10,13 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use memdeck_control::backup;
+use memdeck_local::private_file;
 
 use self::archive::{BackupWriter, OpenedBackup};
 use crate::{
     cli::{BackupArguments, RestoreArguments, StoreArguments},
     database::{self, Database},
-    folder::{DataFolder, KEY_FILE, SNAPSHOT_FILE, private_file},
+    folder::{DataFolder, KEY_FILE, SNAPSHOT_FILE},
     lifecycle,
 };
 
@@ -78,10 +79,7 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
     let draft = key_file.with_added_extension("new");
     let kept = displaced.map(|own| (place_for_replaced_key(folder.path()), own));
     lifecycle::run(1, async |stop| {
-        let database = match store.database_url()? {
-            Some(url) => Database::at(&url)?,
-            None => Database::private(folder.path().join("postgres")).await?,
-        };
+        let database = Database::open(store.database_url()?.as_ref(), &folder).await?;
         // Both keys are written first, so that only a rename follows the commit.
         let attempt = async {
             _ = fs::remove_file(&draft);
@@ -111,10 +109,8 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
     })?;
     let headline = "Memdeck is restored. Every bucket starts empty, and everyone logs in again.";
     let made_at = contents.made_at.format("%Y-%m-%d %H:%M:%S UTC").to_string();
-    lifecycle::announce(
-        headline,
-        &[("As of", made_at), ("Data", folder.path().display().to_string())],
-    );
+    let lines = [("As of", made_at), ("Data", folder.path().display().to_string())];
+    lifecycle::announce(headline, &lines);
     Ok(())
 }
 

@@ -1,17 +1,12 @@
 //! Secrets, which come from the environment.
 
-use std::env;
-
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow};
 use memdeck_model::names::Secret;
 
 /// The variable `name`, unless it is unset or empty.
 pub fn secret_variable(name: &str) -> Result<Option<Secret>> {
-    match env::var(name) {
-        Ok(value) => Ok((!value.is_empty()).then(|| value.into())),
-        Err(env::VarError::NotPresent) => Ok(None),
-        Err(env::VarError::NotUnicode(_)) => bail!("{name} is not UTF-8 text"),
-    }
+    // Only its text, as a script's exit codes are not a server's.
+    memdeck_cli::input::secret(name).map_err(|failure| anyhow!("{failure}"))
 }
 
 pub(super) fn database_url(given: Option<&Secret>) -> Result<Option<Secret>> {

@@ -10,14 +10,11 @@ mod workloads;
 use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
+use memdeck_agent::AgentStatuses;
 use memdeck_control::Control;
 use tokio_util::sync::CancellationToken;
 
-use self::{
-    nodes::{AgentStatuses, DemoNodes},
-    state::DemoState,
-    workloads::WORKLOADS,
-};
+use self::{nodes::DemoNodes, state::DemoState, workloads::WORKLOADS};
 use crate::folder::DataFolder;
 
 /// A running demo. Dropping it stops its unmanaged nodes.

@@ -1,20 +1,21 @@
 //! The demo's memcached processes: those of the control server's own agent, and the others.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
+use memdeck_agent::AgentStatuses;
 use memdeck_control::{Actor, Control};
 use memdeck_local::{Memcached, Port};
 use memdeck_model::{
-    agent_link::{ProcessState, ProcessStatus},
+    agent_link::ProcessState,
     hosts::{Host, HostState, NodeStart},
     memcached_settings::SettingsChange,
-    names::{DEFAULT_NAME, ProcessId},
+    names::DEFAULT_NAME,
     nodes::{NewNode, Node, Removal},
     problem::ProblemKind,
     rebalance::Rebalance,
 };
-use tokio::{sync::watch, task, time};
+use tokio::{task, time};
 
 use super::state::DemoState;
 
@@ -27,8 +28,6 @@ const LETTERS: [char; 3] = ['a', 'b', 'c'];
 /// How long the agent may take to start its saved nodes, and to report.
 const AGENT_LIMIT: Duration = Duration::from_secs(20);
 const AGENT_PAUSE: Duration = Duration::from_millis(20);
-
-pub type AgentStatuses = watch::Receiver<BTreeMap<ProcessId, ProcessStatus>>;
 
 /// Dropping it stops the nodes that are not the agent's.
 pub struct DemoNodes {

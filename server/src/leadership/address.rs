@@ -1,12 +1,13 @@
 //! Where control servers reach each other.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, SocketAddr},
     path::Path,
 };
 
 use memdeck_control::{DatabaseOptions, ServerIdentity};
-use tokio::net::{UdpSocket, lookup_host};
+use memdeck_local::source_address;
+use tokio::net::lookup_host;
 
 use super::peer_tls::PeerIdentity;
 use crate::lifecycle::{VERSION, host_name};
@@ -43,12 +44,7 @@ async fn ip_towards(database: &DatabaseOptions, listen: SocketAddr) -> Option<Ip
     }
     let mut found = lookup_host((database.get_host(), database.get_port())).await.ok()?;
     let server = found.find(|server| server.is_ipv4() || listen.is_ipv6())?;
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    // Connecting a UDP socket picks a route, and sends nothing.
-    let socket = UdpSocket::bind((any, 0)).await.ok()?;
-    socket.connect(server).await.ok()?;
-    Some(socket.local_addr().ok()?.ip()).filter(|ip| !ip.is_loopback())
+    source_address(server).filter(|ip| !ip.is_loopback())
 }
 
 /// The URL of `console`. A host need not be able to resolve its own name.

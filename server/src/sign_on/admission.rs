@@ -108,7 +108,6 @@ mod tests {
             .map(|(group, role)| RoleGrant { group: group.to_owned(), role, tenant: None });
         let registration = OidcRegistration {
             issuer: issuer.to_owned(),
-
             groups_claim: "email".to_owned(),
             grants: grants.to_vec(),
             domains: domains.iter().map(ToString::to_string).collect(),

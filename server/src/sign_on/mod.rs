@@ -3,7 +3,6 @@
 mod admission;
 mod attempt;
 mod claims;
-
 mod provider;
 
 pub use self::{

@@ -36,7 +36,7 @@ impl<'a> NodeJournal<'a> {
         if let Some(order) = order {
             journal.follow(order);
             let (run, settings) =
-                journal.run().map_or((order.run, order.settings), number_and_settings);
+                journal.run().map_or((order.run, order.settings), |run| (run.number, run.settings));
             journal.publish(ProcessState::Starting, run, settings, None);
         }
         journal
@@ -181,11 +181,9 @@ impl<'a> NodeJournal<'a> {
         }
         self.problem_field = problem.field.filter(|field| field == "port" || field == "memory_mb");
         self.change(|saved| saved.problem = Some(problem.message));
-        let state = match self.run().is_some_and(|run| run.number == order.run && run.has_answered)
-        {
-            true => ProcessState::Crashed,
-            false => ProcessState::Failed,
-        };
+        let has_served: bool =
+            self.run().is_some_and(|run| run.number == order.run && run.has_answered);
+        let state = if has_served { ProcessState::Crashed } else { ProcessState::Failed };
         self.publish(state, order.run, order.settings, pid);
     }
 
@@ -228,8 +226,4 @@ impl<'a> NodeJournal<'a> {
         let statuses = &self.host.statuses;
         statuses.send_if_modified(|all| all.insert(self.id, status.clone()) != Some(status));
     }
-}
-
-fn number_and_settings(run: &SavedRun) -> (u32, MemcachedSettings) {
-    (run.number, run.settings)
 }

@@ -11,6 +11,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use memdeck_local::try_bind;
 use memdeck_model::{agent_link::ProcessOrder, names::ProcessId, problem::Problem};
 use tokio::{
     sync::watch,
@@ -19,7 +20,6 @@ use tokio::{
 
 use self::journal::NodeJournal;
 use crate::{
-    address::try_bind,
     admission::{self, refusal},
     command_line,
     folder::{RunPhase, SavedNode, SavedRun},

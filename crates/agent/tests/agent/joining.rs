@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::MetadataExt};
 
 use memdeck_agent::HostAgent;
-use nix::sys::signal::Signal;
+use memdeck_local::{Signal, send_signal};
 
 use crate::rig::*;
 
@@ -50,7 +50,7 @@ async fn a_revoked_host_keeps_its_nodes_until_it_is_started_with_a_new_token() {
     rig.stop();
     rig.token = Some("spent");
     rig.start();
-    signal(node.pid.unwrap(), Signal::SIGKILL);
+    send_signal(node.pid.unwrap(), Signal::SIGKILL);
     until(|| matches!(rig.pids()[..], [pid] if Some(pid) != node.pid)).await;
 
     rig.stop();

@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_local::{Signal, send_signal};
 use memdeck_model::agent_link::{MAX_OUTPUT_BYTES, ProcessState};
-use nix::sys::signal::Signal;
 
 use crate::rig::*;
 
@@ -40,7 +40,7 @@ async fn a_crash_is_reported_and_each_further_one_waits_longer() {
     for (crashes, least) in [(1, 0), (2, 1), (3, 2)] {
         let (before, started, begun) = (node.clone(), start_time(&node), Instant::now());
         store(&node);
-        signal(node.pid.unwrap(), Signal::SIGABRT);
+        send_signal(node.pid.unwrap(), Signal::SIGABRT);
         node = rig.node(1, |it| it.crashes == crashes && it.state == ProcessState::Running).await;
         assert!(begun.elapsed() >= Duration::from_secs(least));
         assert!(node.problem.as_ref().unwrap().contains("SIGABRT"));
@@ -75,7 +75,7 @@ async fn the_next_agent_adopts_a_node_and_notices_its_crash() {
     assert_eq!(first.processes.len(), 1);
     assert_eq!(rig.running(1, 1).await.pid, node.pid);
     assert!(has_key(&node));
-    signal(node.pid.unwrap(), Signal::SIGKILL);
+    send_signal(node.pid.unwrap(), Signal::SIGKILL);
     let again = rig.node(1, |it| it.crashes == 1 && it.state == ProcessState::Running).await;
     assert_eq!(rig.pids(), [again.pid.unwrap()]);
 }
@@ -100,7 +100,7 @@ async fn a_folder_that_others_can_write_to_is_refused_and_a_lost_identity_orphan
 async fn nodes_come_back_after_a_reboot_with_the_console_away() {
     let (mut rig, node) = AgentRig::with_node().await;
     rig.stop();
-    signal(node.pid.unwrap(), Signal::SIGKILL);
+    send_signal(node.pid.unwrap(), Signal::SIGKILL);
     let listens = || std::net::TcpStream::connect(("127.0.0.1", node.port.unwrap())).is_ok();
     until(|| !listens()).await;
     fs::remove_dir_all(&listing(&rig.config.memory_dir)[0]).unwrap();

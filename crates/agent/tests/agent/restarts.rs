@@ -1,7 +1,7 @@
 //! New runs of a node.
 
+use memdeck_local::{Signal, send_signal};
 use memdeck_model::agent_link::{ProcessOrder, ProcessState};
-use nix::sys::signal::Signal;
 
 use crate::rig::*;
 
@@ -38,7 +38,7 @@ async fn a_node_that_serves_waits_for_the_permit_and_one_that_is_down_does_not()
     rig.assign([changed(1, |order| order.run = 2)]);
     let after = rig.settled().await.processes.remove(0);
     assert_eq!((after.run, after.pid, after.state), (1, node.pid, ProcessState::Running));
-    signal(node.pid.unwrap(), Signal::SIGKILL);
+    send_signal(node.pid.unwrap(), Signal::SIGKILL);
     rig.running(1, 2).await;
 }
 
@@ -47,14 +47,14 @@ async fn the_next_agent_finishes_a_restart_whose_signal_was_sent() {
     let (mut rig, node) = AgentRig::with_node().await;
     let started = start_time(&node);
     store(&node);
-    signal(node.pid.unwrap(), Signal::SIGSTOP);
+    send_signal(node.pid.unwrap(), Signal::SIGSTOP);
     rig.assign(restart(2, |_| ()));
     rig.node(1, |node| node.run == 2).await;
     rig.stop();
     rig.assign([changed(1, |order| order.run = 2)]);
     rig.start();
     rig.report(|_| true).await;
-    signal(node.pid.unwrap(), Signal::SIGCONT);
+    send_signal(node.pid.unwrap(), Signal::SIGCONT);
     let new = rig.running(1, 2).await;
     let found = (new.crashes, has_key(&new), start_time(&new));
     assert_eq!(found, (0, true, started), "{new:?}");
@@ -94,7 +94,7 @@ async fn a_run_that_the_host_cannot_take_leaves_the_last_one_serving() {
 async fn a_node_that_hangs_is_killed_for_its_restart() {
     let (rig, node) = AgentRig::with_node().await;
     store(&node);
-    signal(node.pid.unwrap(), Signal::SIGSTOP);
+    send_signal(node.pid.unwrap(), Signal::SIGSTOP);
     rig.assign(restart(2, |_| ()));
     let new = rig.running(1, 2).await;
     assert!(!has_key(&new) && rig.pids() == [new.pid.unwrap()]);

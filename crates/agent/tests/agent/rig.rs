@@ -11,11 +11,8 @@ use std::{
 };
 
 use memdeck_agent::{AgentConfig, HostAgent, HttpConsole};
+use memdeck_local::{Signal, send_signal};
 use memdeck_model::{agent_link::*, memcached_settings::MemcachedSettings, names::ProcessId};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
 use tempfile::TempDir;
 use tokio::{sync::oneshot, time};
 
@@ -168,7 +165,7 @@ impl Drop for AgentRig {
             drop(stop);
             let _ = thread.join();
         }
-        self.pids().into_iter().for_each(|pid| signal(pid, Signal::SIGKILL));
+        self.pids().into_iter().for_each(|pid| send_signal(pid, Signal::SIGKILL));
     }
 }
 
@@ -185,10 +182,6 @@ pub fn changed(id: i64, change: impl FnOnce(&mut ProcessOrder)) -> ProcessOrder 
     let mut order = order(id);
     change(&mut order);
     order
-}
-
-pub fn signal(pid: u32, signal: Signal) {
-    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }
 
 pub async fn until(is_so: impl Fn() -> bool) {

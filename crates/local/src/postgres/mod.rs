@@ -13,14 +13,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
+use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
 use self::{access::PostgresFolder, template::DataTemplate};
-use crate::process::{Process, poll};
+use crate::process::{Process, poll, send_signal};
 
 /// Long enough to replay the log after a crash, on a busy machine.
 const START_LIMIT: Duration = Duration::from_secs(180);
@@ -215,10 +212,10 @@ fn claim_log(path: &Path, data: &Path) -> Result<File> {
     let [by_itself, once_told] = LEFTOVER_LIMITS;
     if poll(by_itself, || log.try_lock().ok()).is_none() {
         let pid = pid_file_line(data, 0).and_then(|line| line.parse::<i32>().ok());
-        if let Some(pid) = pid.filter(|pid| *pid > 1).map(Pid::from_raw) {
+        if let Some(pid) = pid.filter(|pid| *pid > 1).map(i32::cast_unsigned) {
             tracing::warn!(%pid, "stopping a Postgres that an earlier run left behind");
-            let _ = kill(pid, Signal::SIGINT);
-            let _ = kill(pid, Signal::SIGCONT);
+            send_signal(pid, Signal::SIGINT);
+            send_signal(pid, Signal::SIGCONT);
         }
         poll(once_told, || log.try_lock().ok()).with_context(|| {
             format!("an earlier Postgres is still running in {}. Stop it", data.display())
