@@ -20,8 +20,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub struct Database {
     pub options: DatabaseOptions,
-    /// The private server's keeper, who stops it when the sender is dropped.
-    keeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    /// The private server's supervisor, which stops it when the sender is dropped.
+    supervisor: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
 
 impl Database {
@@ -39,29 +39,29 @@ impl Database {
             matches!(scheme, Some("postgres" | "postgresql")),
             "the database URL (--database-url or DATABASE_URL) must start with postgres://"
         );
-        Ok(Self { options: parse(url.expose())?, keeper: None })
+        Ok(Self { options: parse(url.expose())?, supervisor: None })
     }
 
     async fn private(folder: PathBuf) -> Result<Self> {
         let postgres = task::spawn_blocking(move || PrivatePostgres::start(&folder)).await??;
         let options = parse(postgres.url())?;
         let (wanted, unwanted) = mpsc::channel();
-        let keeper = task::spawn_blocking(move || keep(postgres, &unwanted));
-        Ok(Self { options, keeper: Some((wanted, keeper)) })
+        let supervisor = task::spawn_blocking(move || keep_running(postgres, &unwanted));
+        Ok(Self { options, supervisor: Some((wanted, supervisor)) })
     }
 
     /// Stops the private server, and returns once it is gone.
     pub async fn stop(self) -> Result<()> {
-        if let Some((wanted, keeper)) = self.keeper {
+        if let Some((wanted, supervisor)) = self.supervisor {
             drop(wanted);
-            keeper.await?;
+            supervisor.await?;
         }
         Ok(())
     }
 }
 
 /// Runs `work` on a control server's database, whether or not the control server is running.
-pub async fn visit<T>(
+pub async fn run_on<T>(
     store: &StoreArguments,
     work: impl AsyncFnOnce(DatabaseOptions) -> Result<T>,
 ) -> Result<T> {
@@ -96,7 +96,7 @@ fn parse(url: &str) -> Result<DatabaseOptions> {
     })
 }
 
-fn keep(mut postgres: PrivatePostgres, unwanted: &mpsc::Receiver<()>) {
+fn keep_running(mut postgres: PrivatePostgres, unwanted: &mpsc::Receiver<()>) {
     let mut pause = CHECK_EVERY;
     while unwanted.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         pause = CHECK_EVERY;

@@ -28,7 +28,7 @@ const STACK_BYTES: usize = 16 << 20;
 /// For name look-ups and waits for the disk, beside a runtime of one thread.
 const BLOCKING_THREADS: usize = 16;
 /// Wrappers such as `timeout` signal both the process and its group. That is one request to stop.
-const ECHO: Duration = Duration::from_secs(1);
+const REPEAT_WINDOW: Duration = Duration::from_secs(1);
 
 /// How the log is written.
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -141,7 +141,7 @@ fn cancel_on_signal() -> io::Result<CancellationToken> {
         signalled.cancel();
         let first = Instant::now();
         next_signal().await;
-        while first.elapsed() < ECHO {
+        while first.elapsed() < REPEAT_WINDOW {
             next_signal().await;
         }
         std::process::exit(130);

@@ -23,7 +23,7 @@ const MAX_LOGINS_BYTES: u64 = 4 << 20;
 pub fn password(ResetArguments { user, console, store }: &ResetArguments) -> Result<()> {
     lifecycle::run(1, async |_| {
         let reset = async |options| Ok(memdeck_control::reset_password(options, user).await?);
-        let Invitation { name, code, .. } = database::visit(store, reset).await?;
+        let Invitation { name, code, .. } = database::run_on(store, reset).await?;
         let link = format!("{}/join?code={}", console.trim_end_matches('/'), code.expose());
         let headline = format!(
             "{name} can choose a password with this link, once, within {INVITATION_DAYS} days."
@@ -44,7 +44,7 @@ pub fn key(ResetKeyArguments { node_logins, discard, store }: &ResetKeyArguments
         let reset = async |options| {
             Ok(memdeck_control::reset_key(options, &key_file, &logins, *discard).await?)
         };
-        let LostCredentials { nodes, channels, heartbeat } = database::visit(store, reset).await?;
+        let LostCredentials { nodes, channels, heartbeat } = database::run_on(store, reset).await?;
         let [for_nodes, for_channels] = match discard {
             true => ["given a new login", "enter their secrets again, under Alerts"],
             false => ["give their logins in --node-logins", "they will lose their secrets"],

@@ -78,13 +78,13 @@ pub fn reserve(
 }
 
 /// The reservations of this agent's other nodes.
-fn neighbours(host: &LocalHost, id: ProcessId) -> Vec<(ProcessId, Reservation)> {
+fn other_nodes(host: &LocalHost, id: ProcessId) -> Vec<(ProcessId, Reservation)> {
     let all = host.reservations.borrow();
     all.iter().filter(|(other, _)| **other != id).map(|(id, it)| (*id, *it)).collect()
 }
 
 /// The memcached processes that are not this agent's.
-fn strangers(host: &LocalHost, age: Duration) -> Vec<SeenMemcached> {
+fn foreign_nodes(host: &LocalHost, age: Duration) -> Vec<SeenMemcached> {
     let is_own = |marker: &String| command_line::agent_key(marker) == Some(&host.key);
     let mut seen: Vec<SeenMemcached> = host.scanner.borrow_mut().scan(age).to_vec();
     seen.retain(|it| !it.options.marker.as_ref().is_some_and(is_own));
@@ -95,8 +95,8 @@ fn check_memory(host: &LocalHost, id: ProcessId, memory_mb: u64) -> Result<(), P
     let all_mb: u64 = load::memory_bytes().ok_or_else(|| {
         refusal("The agent cannot read its host's memory. Let it read /proc/meminfo.")
     })? / MB;
-    let own = neighbours(host, id).into_iter().map(|(_, it)| it.memory_mb);
-    let others = strangers(host, Duration::from_millis(100)).into_iter();
+    let own = other_nodes(host, id).into_iter().map(|(_, it)| it.memory_mb);
+    let others = foreign_nodes(host, Duration::from_millis(100)).into_iter();
     let others = others.filter_map(|it| Some(it.options.memory_limit_bytes? / MB));
     let promised_mb: u64 = own.chain(others).fold(0, u64::saturating_add);
     let spare_mb: u64 = (all_mb - all_mb / RESERVED_PART).saturating_sub(promised_mb);
@@ -124,7 +124,7 @@ fn allow_open_files(wanted: u64) -> Result<(), Problem> {
 }
 
 fn check_port(host: &LocalHost, id: ProcessId, address: SocketAddr) -> Result<SocketAddr, Problem> {
-    let is_reserved: bool = neighbours(host, id).iter().any(|(_, it)| it.address == address);
+    let is_reserved: bool = other_nodes(host, id).iter().any(|(_, it)| it.address == address);
     let (ip, port) = (address.ip(), address.port());
     match try_bind(address) {
         Ok(()) if !is_reserved => Ok(address),
@@ -156,13 +156,14 @@ fn prepare_memory_file(
         return Err(format!("that takes at least {least_mb} MB"));
     }
     let files = &host.memory_files;
-    let own = neighbours(host, order.id).into_iter().filter(|(_, it)| it.has_memory_file);
+    let own = other_nodes(host, order.id).into_iter().filter(|(_, it)| it.has_memory_file);
     let own = own.map(|(id, it)| (id, it.memory_mb)).chain([(order.id, order.settings.memory_mb)]);
-    let others =
-        strangers(host, SCAN_AGE).into_iter().filter_map(|SeenMemcached { options, .. }| {
+    let others = foreign_nodes(host, SCAN_AGE).into_iter().filter_map(
+        |SeenMemcached { options, .. }| {
             let file = options.memory_file.filter(|file| file.starts_with(&files.disk));
             file.zip(options.memory_limit_bytes)
-        });
+        },
+    );
     let unusable = |error| format!("cannot use {}: {error}", files.disk.display());
     let all = own.map(|(id, memory_mb)| (files.file(id), memory_mb * MB)).chain(others);
     // A file that holds keys is not given up for what others have since put on the disk.

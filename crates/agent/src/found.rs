@@ -17,7 +17,7 @@ use crate::{command_line::MemcachedOptions, process, procfs};
 /// How long a process that is no memcached is passed over. It may become one, or its id may.
 const RECHECK: Duration = Duration::from_secs(60);
 /// A young process is often a script that is about to become memcached.
-const YOUTH: Duration = Duration::from_secs(10);
+const MIN_AGE: Duration = Duration::from_secs(10);
 /// Listening sockets come first in the kernel's table, which has a line for every connection too.
 const MAX_SOCKET_LINES: usize = 4096;
 
@@ -66,7 +66,7 @@ impl ProcessScanner {
         let (others, seen) = (mem::take(&mut self.others), mem::take(&mut self.seen));
         for pid in process::ids_in("/proc") {
             let known: Option<(Instant, Instant)> = others.get(&pid).copied();
-            let settled = known.filter(|(first, last)| *last - *first > YOUTH);
+            let settled = known.filter(|(first, last)| *last - *first > MIN_AGE);
             if let Some(times) = settled.filter(|(_, last)| now - *last < RECHECK) {
                 self.others.insert(pid, times);
             } else if process::read(pid, "comm").is_some_and(|name| is_memcached(name.trim())) {

@@ -122,7 +122,7 @@ impl ApiSession {
             Ok(ProblemBody { detail, field: Some(field) }) => exit.because(detail).about(field),
             Ok(ProblemBody { detail, field: None }) => exit.because(detail),
             Err(_) if exit == Exit::Unavailable => self.failure(exit, &answered),
-            Err(_) => self.stranger(&answered),
+            Err(_) => self.wrong_url(&answered),
         })
     }
 
@@ -130,7 +130,7 @@ impl ApiSession {
         exit.because(format!("the control server at {} {what}", self.url))
     }
 
-    fn stranger(&self, what: &str) -> CliError {
+    fn wrong_url(&self, what: &str) -> CliError {
         self.failure(Exit::Failed, &format!("{what}. Check MEMDECK_CONSOLE, and any path prefix"))
     }
 
@@ -139,7 +139,7 @@ impl ApiSession {
         let body = (!body.is_null()).then(|| body.to_string().into_bytes());
         match self.exchange(method, path, body)? {
             answer if answer.is_empty() => Ok(json!({})),
-            answer => serde_json::from_slice(&answer).map_err(|_| self.stranger("sent no JSON")),
+            answer => serde_json::from_slice(&answer).map_err(|_| self.wrong_url("sent no JSON")),
         }
     }
 

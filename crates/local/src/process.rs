@@ -19,8 +19,8 @@ use nix::{
     unistd::Pid,
 };
 
-/// How long a child has to obey its parting signal before it is killed.
-const PARTING_LIMIT: Duration = Duration::from_secs(20);
+/// How long a child has to obey its stop signal before it is killed.
+const STOP_LIMIT: Duration = Duration::from_secs(20);
 
 /// Reads a pipe that only the owner holds. The kernel closes it however the owner ends. Unlike
 /// Linux's parent-death signal, this survives a change of user and the end of the spawning thread.
@@ -31,23 +31,23 @@ const WATCHDOG: &str = r#"trap '' HUP INT TERM; read -r _; kill -s "$1" "$2"; ki
 pub struct Process {
     child: Child,
     watchdog: Child,
-    parting: Signal,
+    stop_signal: Signal,
 }
 
 impl Process {
-    /// Starts `command`, which gets the signal `parting` when this value or this process ends.
-    pub fn spawn(command: &mut Command, parting: Signal) -> Result<Self> {
+    /// Starts `command`, which gets `stop_signal` when this value or this process ends.
+    pub fn spawn(command: &mut Command, stop_signal: Signal) -> Result<Self> {
         // In a group of its own it does not hear the terminal's Ctrl-C, so we decide the order.
         let mut child = (command.process_group(0).spawn())
             .with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let watchdog = bare_command("/bin/sh")
-            .args(["-c", WATCHDOG, "watchdog", parting.as_str().trim_start_matches("SIG")])
+            .args(["-c", WATCHDOG, "watchdog", stop_signal.as_str().trim_start_matches("SIG")])
             .arg(child.id().to_string())
             .stdin(Stdio::piped())
             .process_group(0)
             .spawn();
         match watchdog {
-            Ok(watchdog) => Ok(Self { child, watchdog, parting }),
+            Ok(watchdog) => Ok(Self { child, watchdog, stop_signal }),
             Err(error) => {
                 end(&mut child);
                 Err(error).context("cannot run /bin/sh")
@@ -96,9 +96,9 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        self.signal(self.parting);
+        self.signal(self.stop_signal);
         self.signal(Signal::SIGCONT);
-        if self.wait(PARTING_LIMIT).is_none() {
+        if self.wait(STOP_LIMIT).is_none() {
             end(&mut self.watchdog);
             end(&mut self.child);
         }

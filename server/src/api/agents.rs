@@ -44,9 +44,9 @@ async fn join_host(
     // The body comes first, as a repeated call has a spent token and is known by its credential.
     match body(request).await.and_then(|bytes| json(&bytes)) {
         Ok(join) => Ok(Json(control.hosts.join(&token, peer.ip(), join).await?)),
-        Err(misfit) => {
+        Err(invalid) => {
             control.hosts.check_token(&token).await?;
-            Err(misfit)
+            Err(invalid)
         }
     }
 }

@@ -171,7 +171,7 @@ pub(super) fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
     let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
     let json: &[u8] = if json.is_empty() { b"{}" } else { json };
     let mut reader = serde_json::Deserializer::from_slice(json);
-    let value = serde_path_to_error::deserialize(Strict(&mut reader)).map_err(misfit)?;
+    let value = serde_path_to_error::deserialize(Strict(&mut reader)).map_err(invalid_body)?;
     reader.end().map_err(malformed)?;
     Ok(value)
 }
@@ -181,7 +181,7 @@ pub(super) fn with_status(status: StatusCode, answer: Response) -> Response {
     if answer.status().is_success() { (status, answer).into_response() } else { answer }
 }
 
-fn misfit(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
+fn invalid_body(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
     if !error.inner().is_data() {
         return malformed(error.into_inner());
     }

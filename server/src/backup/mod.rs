@@ -50,7 +50,7 @@ async fn write(draft: &Path, store: &StoreArguments) -> Result<()> {
     let file = private_file().create_new(true).open(draft);
     let file = file.with_context(|| format!("cannot write {}", draft.display()))?;
     let mut writer = BackupWriter::new(file, key);
-    database::visit(store, async |options| {
+    database::run_on(store, async |options| {
         Ok(backup::dump(options, &key_file, |piece| writer.add(piece)).await?)
     })
     .await?;

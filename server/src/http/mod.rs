@@ -64,16 +64,16 @@ pub async fn serve(
     stop: CancellationToken,
 ) {
     let (router, tls) = (guarded(routes, edge), Arc::new(tls));
-    let (places, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TaskTracker::new());
+    let (permits, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TaskTracker::new());
     let accepting = async {
-        while let Ok(place) = places.clone().acquire_owned().await {
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, peer)) => {
                     let serving =
                         serve_connection(stream, peer, tls.clone(), router.clone(), stop.clone());
                     connections.spawn(async move {
                         serving.await;
-                        drop(place);
+                        drop(permit);
                     });
                 }
                 Err(error) => {

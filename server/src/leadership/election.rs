@@ -51,12 +51,12 @@ impl Election<'_> {
             (watch::channel(Leader::Nobody), CancellationToken::new());
         let monitor: Monitor = self.settings.monitor.clone();
         // A task of its own, so that nothing slow here delays a renewal.
-        let keeper =
-            tokio::spawn(keep(lease, self.leadership.clone(), monitor, elected, done.clone()));
+        let renewer =
+            tokio::spawn(renew(lease, self.leadership.clone(), monitor, elected, done.clone()));
         let served = self.serve_terms(&mut leaders, resign).await;
         self.leadership.closed.cancel();
         done.cancel();
-        served.and(keeper.await?)
+        served.and(renewer.await?)
     }
 
     async fn serve_terms(
@@ -205,7 +205,7 @@ impl Election<'_> {
 }
 
 /// Renews the lease until `done`, and tells each change of leader.
-async fn keep(
+async fn renew(
     mut lease: Lease,
     leadership: Arc<LeaderState>,
     monitor: Monitor,

@@ -49,7 +49,7 @@ pub struct OidcProvider {
     http: Client,
     /// With the time until which it holds.
     discovered: Mutex<Option<(Instant, Discovered)>>,
-    places: Semaphore,
+    permits: Semaphore,
 }
 
 /// Only what is used. The library's own type refuses a provider over any field, and its discovery
@@ -84,7 +84,7 @@ impl OidcProvider {
             registration,
             http: http.build().context("cannot set up HTTPS towards the sign-on provider")?,
             discovered: Mutex::default(),
-            places: Semaphore::new(MAX_UNDER_WAY),
+            permits: Semaphore::new(MAX_UNDER_WAY),
         })
     }
 
@@ -108,7 +108,7 @@ impl OidcProvider {
         callback: &str,
         code: &Secret,
     ) -> Result<SsoIdentity, Problem> {
-        let _place = self.places.try_acquire().map_err(|_| {
+        let _permit = self.permits.try_acquire().map_err(|_| {
             Problem::new(ProblemKind::Throttled, "Too many sign-ons are under way. Try again.")
         })?;
         let OidcRegistration { client_id, groups_claim, domains, .. } = &self.registration;

@@ -166,15 +166,15 @@ impl<'a> NodeJournal<'a> {
     pub fn failed(&mut self, problem: Problem) {
         self.ended();
         self.reserve_what_served();
-        self.blame(problem, None);
+        self.record_failure(problem, None);
     }
 
     /// The newest order could not be started, so the last run serves on.
     pub fn refused(&mut self, pid: u32, problem: Problem) {
-        self.blame(problem, Some(pid));
+        self.record_failure(problem, Some(pid));
     }
 
-    fn blame(&mut self, problem: Problem, pid: Option<u32>) {
+    fn record_failure(&mut self, problem: Problem, pid: Option<u32>) {
         let Some(order) = self.saved.order else { return };
         if self.saved.problem.as_ref() != Some(&problem.message) {
             tracing::warn!(process = %self.id, "cannot start a node: {problem}");

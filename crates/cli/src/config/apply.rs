@@ -115,7 +115,7 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
             consent.ask(|| Ok(format!("This changes copies. {} Go on?", moves::MAY_FLUSH)))?;
         }
         outcome = (steps.into_iter().flatten())
-            .try_for_each(|step| run.one(step).map_err(|failure| failure.about(&step.subject)));
+            .try_for_each(|step| run.execute(step).map_err(|failure| failure.about(&step.subject)));
     }
     // Also after a failure, as the secrets that were made cannot be asked for again.
     if session.json {
@@ -210,7 +210,7 @@ struct ApplyRun<'a> {
 }
 
 impl ApplyRun<'_> {
-    fn one(&mut self, step: &PlanStep) -> Result {
+    fn execute(&mut self, step: &PlanStep) -> Result {
         let session = self.session;
         let path = match &step.target {
             PlanTarget::Path(path) => path.clone(),

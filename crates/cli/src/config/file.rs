@@ -126,21 +126,21 @@ impl ConfigFile {
     pub fn parse(text: &str) -> Result<Self> {
         let mut config: Self = toml::from_str(text)
             .map_err(|error| Exit::BadInput.because(error.to_string().trim_end()))?;
-        settle("hosts", &mut config.hosts, |_, name| parse_label("name", name))?;
-        settle("clusters", &mut config.clusters, ClusterSpec::settle)?;
-        settle("tenants", &mut config.tenants, |tenant, name| {
+        normalize("hosts", &mut config.hosts, |_, name| parse_label("name", name))?;
+        normalize("clusters", &mut config.clusters, ClusterSpec::normalize)?;
+        normalize("tenants", &mut config.tenants, |tenant, name| {
             within("quota_mb", tenant.quota_mb, 1..=MAX_QUOTA_MB)?;
             parse_name("name", name)
         })?;
-        settle("buckets", &mut config.buckets, BucketSpec::settle)?;
-        settle("users", &mut config.users, |user, name| {
+        normalize("buckets", &mut config.buckets, BucketSpec::normalize)?;
+        normalize("users", &mut config.users, |user, name| {
             if user.role.needs_tenant() != user.tenant.is_some() {
                 let message = "Give one for a tenant's roles, and only so.";
                 return Err(Problem::invalid("tenant", message));
             }
             parse_label("name", &name.to_lowercase())
         })?;
-        settle("channels", &mut config.channels, |channel, name| {
+        normalize("channels", &mut config.channels, |channel, name| {
             channel.enabled.get_or_insert(true);
             channel.min_severity.get_or_insert(Severity::Info);
             if let Some(mail) = &mut channel.mail {
@@ -148,7 +148,7 @@ impl ConfigFile {
             }
             parse_label("name", name)
         })?;
-        settle("rules", &mut config.rules, |rule, name| {
+        normalize("rules", &mut config.rules, |rule, name| {
             rule.enabled.get_or_insert(true);
             if let Some(Threshold { subject, .. }) = &mut rule.threshold {
                 *subject =
@@ -166,7 +166,7 @@ impl ConfigFile {
 }
 
 /// Runs `each`, which gives the canonical name, on all of a section.
-fn settle<T>(
+fn normalize<T>(
     section: &str,
     specs: &mut Specs<T>,
     each: impl Fn(&mut T, &str) -> Checked<String>,
@@ -174,22 +174,22 @@ fn settle<T>(
     let Some(specs) = specs else { return Ok(()) };
     let mut seen = std::collections::HashSet::<String>::new();
     for (name, mut spec) in std::mem::take(specs) {
-        let settled =
+        let normalized =
             each(&mut spec, &name).and_then(|name| match seen.insert(name.to_lowercase()) {
                 true => Ok(name),
                 false => Err(Problem::invalid("name", "Another differs only in letter case.")),
             });
-        let settled = settled.map_err(|Problem { field, message, .. }| {
+        let normalized = normalized.map_err(|Problem { field, message, .. }| {
             let place = format!("{section}.{name}.{}", field.unwrap_or_default());
             Exit::BadInput.because(message).about(place)
         })?;
-        specs.insert(settled, spec);
+        specs.insert(normalized, spec);
     }
     Ok(())
 }
 
 impl ClusterSpec {
-    fn settle(&mut self, name: &str) -> Checked<String> {
+    fn normalize(&mut self, name: &str) -> Checked<String> {
         self.auto_failover.get_or_insert(true);
         let down_after: i64 = *self.down_after_seconds.get_or_insert(5);
         in_range("down_after_seconds", down_after, DOWN_AFTER_SECONDS)?;
@@ -199,7 +199,7 @@ impl ClusterSpec {
             follows.map(|name| parse_field("follows", name)).transpose()?;
         self.follows = follows.map(String::from);
         for (number, node) in (1..).zip(self.nodes.iter_mut().flatten()) {
-            node.settle().map_err(|problem| {
+            node.normalize().map_err(|problem| {
                 let field = problem.field.clone().unwrap_or_default();
                 let which =
                     node.address.as_ref().map_or(format!("{number}"), |it| format!("\"{it}\""));
@@ -211,7 +211,7 @@ impl ClusterSpec {
 }
 
 impl BucketSpec {
-    fn settle(&mut self, name: &str) -> Checked<String> {
+    fn normalize(&mut self, name: &str) -> Checked<String> {
         let name = parse_name("name", name)?;
         in_range("quota_mb", self.quota_mb, 1..=MAX_QUOTA_MB)?;
         within("port", self.port, 1..=u16::MAX.into())?;

@@ -114,7 +114,7 @@ impl NodeSpec {
         Ok(present.written())
     }
 
-    pub fn settle(&mut self) -> Checked {
+    pub fn normalize(&mut self) -> Checked {
         let texts = [("name", &mut self.name), ("zone", &mut self.zone), ("host", &mut self.host)];
         for (field, text) in texts {
             let given = text.as_deref().filter(|text| !text.trim().is_empty());
@@ -164,7 +164,7 @@ pub(super) fn is_being_removed(node: &Node) -> bool {
 
 /// What an entry and a node have in common, the surest sign first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Likeness {
+enum MatchKind {
     Place,
     Name,
     /// The node is on its host, has no name, and differs in this many fields. An entry that says
@@ -176,24 +176,24 @@ enum Likeness {
 }
 
 impl NodeSpec {
-    fn likeness(&self, node: &Node, present: &Self) -> Option<Likeness> {
+    fn match_kind(&self, node: &Node, present: &Self) -> Option<MatchKind> {
         if let Some(address) = &self.address {
-            return (address.to_string() == node.address).then_some(Likeness::Place);
+            return (address.to_string() == node.address).then_some(MatchKind::Place);
         } else if self.host != present.host {
             return None;
         } else if self.port.is_some() {
-            return (self.port == present.port).then_some(Likeness::Place);
+            return (self.port == present.port).then_some(MatchKind::Place);
         } else if is_being_removed(node) {
             return None;
         }
         if self.name.as_ref().is_some_and(|name| name.to_lowercase() == node.name.to_lowercase()) {
-            return Some(Likeness::Name);
+            return Some(MatchKind::Name);
         }
         present.name.is_none().then(|| {
             let (wanted, has) = (self.written(), present.written());
             let differences =
                 wanted.iter().filter(|(it, value)| has.get(*it) != Some(value)).count();
-            Likeness::Host { differences, open: has.len().saturating_sub(wanted.len()) }
+            MatchKind::Host { differences, open: has.len().saturating_sub(wanted.len()) }
         })
     }
 }
@@ -203,21 +203,21 @@ pub(super) fn match_nodes<'a>(
     wanted: &[NodeSpec],
     nodes: &[&'a Node],
 ) -> Result<Vec<Option<&'a Node>>> {
-    let mut pairs: Vec<(Likeness, usize, usize)> = Vec::new();
+    let mut pairs: Vec<(MatchKind, usize, usize)> = Vec::new();
     for (at, node) in nodes.iter().enumerate() {
         let present = NodeSpec::of(node)?;
         let pair = |(entry, spec): (usize, &NodeSpec)| {
-            spec.likeness(node, &present).map(|likeness| (likeness, entry, at))
+            spec.match_kind(node, &present).map(|match_kind| (match_kind, entry, at))
         };
         pairs.extend(wanted.iter().enumerate().filter_map(pair));
     }
     pairs.sort_unstable();
     let mut matched: Vec<Option<&Node>> = vec![None; wanted.len()];
     let mut is_taken: Vec<bool> = vec![false; nodes.len()];
-    for (likeness, entry, at) in pairs {
+    for (match_kind, entry, at) in pairs {
         if matched[entry].is_none() && !is_taken[at] {
             (matched[entry], is_taken[at]) = (Some(nodes[at]), true);
-        } else if likeness == Likeness::Place {
+        } else if match_kind == MatchKind::Place {
             let subject = format!("node {}", nodes[at].address);
             return Err(Exit::Conflict.because("The file has it twice.").about(subject));
         }

@@ -41,7 +41,7 @@ impl PostgresFolder {
             let user = (["postgres", "_postgres", "nobody"].into_iter())
                 .find_map(|name| User::from_name(name).ok().flatten())
                 .context("Postgres cannot run as root, and there is no user postgres or nobody")?;
-            hand_over(path, &user)
+            chown_all(path, &user)
                 .with_context(|| format!("cannot give {} to {}", path.display(), user.name))?;
         }
         Ok(Self { path: path.to_owned(), handle })
@@ -79,9 +79,9 @@ impl PostgresFolder {
 }
 
 /// Changes the folder itself last, so that an interrupted change is taken up again.
-fn hand_over(path: &Path, user: &User) -> std::io::Result<()> {
+fn chown_all(path: &Path, user: &User) -> std::io::Result<()> {
     if path.symlink_metadata()?.is_dir() {
-        fs::read_dir(path)?.try_for_each(|entry| hand_over(&entry?.path(), user))?;
+        fs::read_dir(path)?.try_for_each(|entry| chown_all(&entry?.path(), user))?;
     }
     lchown(path, Some(user.uid.as_raw()), Some(user.gid.as_raw()))
 }

@@ -19,7 +19,7 @@ const VERSION_LIMIT: Duration = Duration::from_secs(20);
 const OLDEST_VERSION: u32 = 14;
 
 /// Folders that hold one folder for each version, and how those folders' names start.
-const SHELVES: [(&str, &str); 6] = [
+const VERSION_PARENTS: [(&str, &str); 6] = [
     ("/usr/lib/postgresql", ""),
     ("/usr", "pgsql-"),
     ("/usr/lib", "postgresql"),
@@ -64,12 +64,12 @@ fn newest(installed: impl Iterator<Item = (u32, PathBuf)>) -> Result<(u32, PathB
 fn candidates() -> impl Iterator<Item = PathBuf> {
     let on_path = find_program("initdb")
         .and_then(|file| Some(file.canonicalize().ok()?.parent()?.to_owned()));
-    let shelved = SHELVES.into_iter().flat_map(|(shelf, prefix)| {
-        (fs::read_dir(shelf).into_iter().flatten().flatten())
+    let versioned = VERSION_PARENTS.into_iter().flat_map(|(parent, prefix)| {
+        (fs::read_dir(parent).into_iter().flatten().flatten())
             .filter(move |entry| entry.file_name().to_string_lossy().starts_with(prefix))
             .map(|entry| entry.path().join("bin"))
     });
-    on_path.into_iter().chain(shelved).filter(|folder| folder.join("initdb").is_file())
+    on_path.into_iter().chain(versioned).filter(|folder| folder.join("initdb").is_file())
 }
 
 /// Reads the 15 in `postgres (PostgreSQL) 15.8 (Debian 15.8-0+deb12u1)`.

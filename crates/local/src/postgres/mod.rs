@@ -136,7 +136,7 @@ impl PrivatePostgres {
             Some(_) => Some(false),
             None => (pid_file_line(self.data.path(), 7)? == "ready").then_some(true),
         });
-        ensure!(started == Some(true), "Postgres did not start. {}", last_words(&self.log));
+        ensure!(started == Some(true), "Postgres did not start. {}", log_tail(&self.log));
         self.process = Some(process);
         Ok(())
     }
@@ -199,7 +199,7 @@ fn initialize(programs: &Path, data: &Path, log: &Path, durable: bool) -> Result
     command.args((!durable).then_some("--no-sync"));
     let status = Process::spawn(&mut command, Signal::SIGTERM)?.wait(START_LIMIT);
     if !status.is_some_and(|status| status.success()) {
-        bail!("Postgres could not make its data folder. {}", last_words(log));
+        bail!("Postgres could not make its data folder. {}", log_tail(log));
     }
     fs::rename(&draft, data).with_context(|| format!("cannot make {}", data.display()))
 }
@@ -233,7 +233,7 @@ fn pid_file_line(data: &Path, line: usize) -> Option<String> {
     Some(String::from_utf8_lossy(&text).lines().nth(line)?.trim().to_owned())
 }
 
-fn last_words(log: &Path) -> String {
+fn log_tail(log: &Path) -> String {
     let text = fs::read(log).unwrap_or_default();
     let text = String::from_utf8_lossy(&text);
     let lines: Vec<&str> = text.lines().collect();
