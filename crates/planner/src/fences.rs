@@ -9,7 +9,7 @@ use std::{
 use memdeck_model::{
     link::WriteInDoubt,
     names::{ClusterId, NodeId},
-    routing::{ClusterRoute, NodeRoute, Replica, Snapshot},
+    routing::{BucketRoute, ClusterRoute, NodeRoute, Replica, Snapshot},
 };
 
 /// How long a node that has failed a gateway gets to answer the control server. Writes wait meanwhile.
@@ -32,15 +32,10 @@ pub fn unfenced(
 ) -> BTreeMap<(NodeId, ClusterId), BTreeSet<FencedSlot>> {
     let mut found: BTreeMap<(NodeId, ClusterId), BTreeSet<FencedSlot>> = BTreeMap::new();
     for &WriteInDoubt { bucket, slot, node, epoch } in writes {
-        let locate = || -> Option<(ClusterId, u8)> {
-            let bucket = snapshot.bucket(bucket)?;
-            let runs = snapshot.runs(bucket.cluster, bucket.copies);
-            let run = runs.get(runs.partition_point(|run| run.last < slot))?;
-            run.replicas
-                .contains(&Replica { node, epoch })
-                .then_some((bucket.cluster, bucket.copies))
-        };
-        if let Some((cluster, copies)) = locate() {
+        let Some(&BucketRoute { cluster, copies, .. }) = snapshot.bucket(bucket) else { continue };
+        let runs = snapshot.runs(cluster, copies);
+        let run = runs.get(runs.partition_point(|run| run.last < slot));
+        if run.is_some_and(|run| run.replicas.contains(&Replica { node, epoch })) {
             found.entry((node, cluster)).or_default().insert(FencedSlot { copies, slot, epoch });
         }
     }
@@ -51,9 +46,7 @@ pub fn unfenced(
 pub fn partners(cluster: &ClusterRoute, node: NodeId) -> Vec<&NodeRoute> {
     let runs = cluster.maps.iter().flat_map(|map| &map.runs);
     let ids: BTreeSet<NodeId> = runs
-        .filter(|run| {
-            run.replicas.iter().chain(&run.backfilling).any(|replica| replica.node == node)
-        })
+        .filter(|run| run.replicas.iter().chain(&run.backfilling).any(|it| it.node == node))
         .flat_map(|run| run.replicas.iter().map(|replica| replica.node))
         .collect();
     cluster.nodes.iter().filter(|other| other.id != node && ids.contains(&other.id)).collect()

@@ -132,8 +132,7 @@ impl HealthJudge {
         let FailoverPolicy { cluster, auto_failover, down_after_seconds, has_copies } = policy;
         self.unseen.retain(|_, at| now - *at < UNSEEN_GRACE);
         self.blackouts.retain(|_, until| now < *until);
-        let is_restarting = |node: &NodeRecord| node.restarting_until.is_some_and(|end| time < end);
-        let is_excused = |node: &NodeRecord| is_restarting(node) || node.is_in_maintenance();
+        let is_excused = |node: &NodeRecord| node.is_restarting(time) || node.is_in_maintenance();
         let in_use = || nodes.iter().filter(|(node, _)| !node.failed_over && !is_excused(node));
         if in_use().filter(|(_, seen)| seen.failures > 0).count() * 2 > in_use().count() {
             // Nodes come back into sight one by one, and the last is no worse than the first.
@@ -146,7 +145,7 @@ impl HealthJudge {
         let members = features_in_use(nodes.iter().map(|(node, _)| *node));
         let to_join = Requirements::to_join(&members, has_copies);
         let judge = |(node, seen): &(&NodeRecord, NodeObservation)| {
-            if is_restarting(node) {
+            if node.is_restarting(time) {
                 return None;
             } else if seen.failures >= failures_to_down {
                 let verdict = evidence(node, seen, gateways, blackout)?.verdict();

@@ -18,10 +18,16 @@ use memdeck_model::{
 };
 use memdeck_protocol::dialect::{Dialect, release};
 
-use crate::{forecast::slabs::SlabLayout, host_memory::spare_mb, requirements::lacks_hash_dumps};
+use crate::{
+    forecast::slabs::preallocated_bytes, host_memory::spare_mb, requirements::lacks_hash_dumps,
+};
 
 /// memcached runs unprivileged.
 pub const NODE_PORTS: RangeInclusive<u16> = 1024..=u16::MAX;
+
+pub fn cannot_start(host: &str, cause: &str) -> Problem {
+    Problem::conflict("host", format!("The host {host} can start no node. {cause}"))
+}
 
 /// What a host has left.
 pub struct HostRoom {
@@ -37,13 +43,11 @@ pub struct HostRoom {
 impl HostRoom {
     /// `orders` are all that should run there, which the report may not show yet.
     pub fn of(name: &str, report: &HostReport, orders: &[ProcessOrder]) -> Result<Self, Problem> {
-        let refuse = |cause: &str| {
-            Problem::conflict("host", format!("The host {name} can start no node. {cause}"))
-        };
         if let Some(problem) = &report.facts.problem {
-            return Err(refuse(problem));
+            return Err(cannot_start(name, problem));
         }
-        let no_address = || refuse("It has no address for them. Give its agent --node-address.");
+        let no_address =
+            || cannot_start(name, "It has no address for them. Give its agent --node-address.");
         let ip: IpAddr = report.facts.node_address.ok_or_else(no_address)?;
         let chosen = |order: &ProcessOrder| {
             order.port.or_else(|| report.processes.iter().find(|it| it.id == order.id)?.port)
@@ -126,7 +130,7 @@ impl HostRoom {
 /// An agent gives a node one if its RAM disk has room, and a third of the node's memory is left
 /// after a page for each slab class.
 fn gets_memory_file(settings: &MemcachedSettings) -> bool {
-    settings.memory_mb * 2 >= SlabLayout::planned(settings, true).class_count() as u64 * 3
+    settings.memory_mb * 2 >= preallocated_bytes(settings.growth_factor) / MB * 3
 }
 
 pub fn address_at(ip: IpAddr, port: u16) -> NodeAddress {

@@ -77,45 +77,38 @@ pub struct NodeRecord {
 impl NodeRecord {
     /// One that has just been added, with the weight 1, and has no slots.
     pub fn new(id: NodeId, cluster_id: ClusterId, address: NodeAddress) -> Self {
-        let (cluster, zone, placement, down, failed_over, kept_out, outages, last_outage_at) =
-            Default::default();
-        let (flushes, flushed_until, rejoins_at, joining, leaving, color, tls, tls_ca) =
-            Default::default();
-        let (sealed_login, memory_limit_mb, incarnation, facts, problem, created_at) =
-            Default::default();
-        let (maintenance, restarting_until, process, host_name) = Default::default();
         Self {
             id,
             cluster_id,
-            cluster,
+            cluster: String::new(),
             name: address.to_string(),
             address,
-            zone,
+            zone: None,
             weight: 1,
-            placement,
-            down,
-            failed_over,
-            kept_out,
-            outages,
-            last_outage_at,
-            flushes,
-            flushed_until,
-            rejoins_at,
-            joining,
-            leaving,
-            maintenance,
-            restarting_until,
-            process,
-            host_name,
-            color,
-            tls,
-            tls_ca,
-            sealed_login,
-            memory_limit_mb,
-            incarnation,
-            facts,
-            problem,
-            created_at,
+            placement: None,
+            down: false,
+            failed_over: false,
+            kept_out: false,
+            outages: 0,
+            last_outage_at: None,
+            flushes: None,
+            flushed_until: None,
+            rejoins_at: None,
+            joining: false,
+            leaving: false,
+            maintenance: false,
+            restarting_until: None,
+            process: None,
+            host_name: None,
+            color: 0,
+            tls: false,
+            tls_ca: None,
+            sealed_login: None,
+            memory_limit_mb: None,
+            incarnation: None,
+            facts: NodeFacts::default(),
+            problem: None,
+            created_at: DateTime::UNIX_EPOCH,
         }
     }
 
@@ -133,6 +126,11 @@ impl NodeRecord {
     /// Whether its keys have moved off, so that it can be stopped.
     pub fn is_in_maintenance(&self) -> bool {
         self.maintenance && self.is_monitored_only()
+    }
+
+    /// Whether a planned restart excuses its silence at `time`.
+    pub fn is_restarting(&self, time: DateTime<Utc>) -> bool {
+        self.restarting_until.is_some_and(|end| time < end)
     }
 
     pub fn maintenance_state(&self) -> Option<MaintenanceState> {

@@ -47,17 +47,16 @@ pub struct BucketOrder {
 
 impl BucketOrder {
     pub fn new(action: BucketAction, bucket: BucketId, cluster: ClusterId, copies: u8) -> Self {
-        let (new_bucket, warm_seconds, warm_until, deletes_old_keys, routing) = Default::default();
         Self {
             action,
             bucket,
             cluster,
             copies,
-            new_bucket,
-            warm_seconds,
-            warm_until,
-            deletes_old_keys,
-            routing,
+            new_bucket: None,
+            warm_seconds: 0,
+            warm_until: None,
+            deletes_old_keys: false,
+            routing: 0,
         }
     }
 
@@ -120,6 +119,35 @@ pub struct OperationRecord {
 }
 
 impl OperationRecord {
+    /// One that has yet to begin. Its cluster's name is left empty.
+    pub fn queued(
+        id: OperationId,
+        cluster_id: ClusterId,
+        kind: OperationKind,
+        order: OperationOrder,
+    ) -> Self {
+        let (state, phase) = (OperationState::Running, Some(OperationPhase::Queued));
+        let (cluster, progress) = Default::default();
+        Self { id, cluster_id, cluster, kind, state, phase, order, progress }
+    }
+
+    pub(crate) fn enter(&mut self, phase: OperationPhase, now: DateTime<Utc>) {
+        (self.phase, self.progress.problem) = (Some(phase), None);
+        self.progress.started_at.get_or_insert(now);
+    }
+
+    /// One that is done keeps the warning that its copying left, if any, in place of `problem`.
+    pub(crate) fn end(&mut self, state: OperationState, problem: Option<&str>, now: DateTime<Utc>) {
+        let progress = &mut self.progress;
+        let checkpoint = progress.checkpoint.as_ref().filter(|_| state == OperationState::Done);
+        progress.problem =
+            checkpoint.and_then(|it| it.warning.as_deref()).or(problem).map(str::to_owned);
+        progress.attempt += 1;
+        progress.started_at.get_or_insert(now);
+        progress.finished_at = Some(now);
+        (self.state, self.phase) = (state, None);
+    }
+
     /// Whether the slot maps are in the middle of its move.
     pub fn is_moving(&self) -> bool {
         use OperationPhase::{Copying, Preparing, Switching};

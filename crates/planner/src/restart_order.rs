@@ -56,18 +56,17 @@ impl RestartOrder {
         max_hit_ratio_fall: u32,
         now: DateTime<Utc>,
     ) -> Self {
-        let (steps_done, baseline, step, is_cancelled, failure) = Default::default();
         Self {
             steps,
-            steps_done,
+            steps_done: 0,
             stage: RestartStage::Waiting,
             since: now,
             check_seconds,
             max_hit_ratio_fall,
-            baseline,
-            step,
-            is_cancelled,
-            failure,
+            baseline: None,
+            step: RestartStepState::default(),
+            is_cancelled: false,
+            failure: None,
         }
     }
 

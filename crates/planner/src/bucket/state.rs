@@ -5,8 +5,6 @@ use std::mem::swap;
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     adoption::{AdoptionState, KeyListing},
-    events::Severity,
-    format,
     names::ClusterId,
     operations::{BucketAction, OperationPhase, OperationState},
     routing::{BucketRoute, Mirror, Snapshot},
@@ -134,19 +132,9 @@ impl<'a> BucketState<'a> {
         if self.operation.is_moving() {
             self.drop_mirror();
         }
-        let summary: &str = &self.operation.order.summary;
-        let (state, kind, severity, message) = match cause {
-            Some(words) => {
-                let message = format!("“{summary}” failed. {words}");
-                (OperationState::Failed, "operation.failed", Severity::Error, message)
-            }
-            None => {
-                let message = format!("Cancelled “{summary}”.");
-                (OperationState::Cancelled, "operation.cancelled", Severity::Info, message)
-            }
-        };
-        self.operation.progress.problem = cause.map(str::to_owned);
-        self.close(state, kind, severity, message);
+        let (event, state) = ClusterEvent::abandoned(&self.operation, cause);
+        self.operation.end(state, cause, self.now);
+        self.event = Some(event);
     }
 
     /// What a move or a copy leaves behind, for a dry run, in which no worker carries it out.
@@ -159,8 +147,7 @@ impl<'a> BucketState<'a> {
     }
 
     fn enter(&mut self, phase: OperationPhase, commit: Commit) -> Commit {
-        (self.operation.phase, self.operation.progress.problem) = (Some(phase), None);
-        self.operation.progress.started_at.get_or_insert(self.now);
+        self.operation.enter(phase, self.now);
         commit
     }
 
@@ -205,35 +192,12 @@ impl<'a> BucketState<'a> {
     }
 
     fn finish(&mut self) -> Commit {
-        let OperationRecord { order, progress, .. } = &mut self.operation;
-        progress.problem = progress.checkpoint.as_ref().and_then(|it| it.warning.clone());
-        let mut message: String = format!("“{}” is done.", order.summary);
-        if let Some(copied) = progress.copied {
-            let deletes = order.bucket.is_some_and(|order| order.action == BucketAction::Finish);
-            let keys = format::plural((copied.keys_done - copied.keys_skipped) as usize, "key");
-            message += &format!(" It {} {keys}.", if deletes { "deleted" } else { "copied" });
-        }
-        let (message, severity) = match progress.losses.as_ref().and_then(|it| it.summary()) {
-            Some(lost) => (format!("{message} {lost}"), Severity::Warning),
-            None => (message, Severity::Info),
-        };
-        self.close(OperationState::Done, "operation.done", severity, message);
+        let operation: &mut OperationRecord = &mut self.operation;
+        let deletes = operation.order.bucket.is_some_and(|it| it.action == BucketAction::Finish);
+        let verb: &str = if deletes { "deleted" } else { "copied" };
+        self.event = Some(ClusterEvent::done(operation, verb, operation.progress.copied));
+        operation.end(OperationState::Done, None, self.now);
         Commit::Publish
-    }
-
-    fn close(
-        &mut self,
-        state: OperationState,
-        kind: &'static str,
-        severity: Severity,
-        message: String,
-    ) {
-        let OperationRecord { id, progress, .. } = &mut self.operation;
-        progress.attempt += 1;
-        progress.started_at.get_or_insert(self.now);
-        progress.finished_at = Some(self.now);
-        self.event = Some(ClusterEvent { kind, subject: id.0, severity, message });
-        (self.operation.state, self.operation.phase) = (state, None);
     }
 }
 

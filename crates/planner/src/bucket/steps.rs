@@ -12,7 +12,9 @@ use memdeck_model::{
 
 use super::state::{adoption_state, routing_digest};
 use crate::{
-    cluster::{CopyOutcome, NextStep, OperationTransition, waiting_for_gateways},
+    cluster::{
+        CopyOutcome, NextStep, OperationTransition, waiting_for_down_member, waiting_for_gateways,
+    },
     operation::OperationRecord,
     topology::Topology,
 };
@@ -32,17 +34,10 @@ pub struct BucketStepInputs {
 
 /// Why a copy that began now would soon have to start over, or have nowhere to go.
 pub fn why_clusters_are_busy(clusters: &[Topology]) -> Option<String> {
-    clusters.iter().find_map(|topology| {
-        let down = topology.nodes.iter().find(|node| node.is_member() && node.down);
-        match (topology.running.first(), down) {
-            (Some(operation), _) => Some(format!("Waiting for “{}”.", operation.order.summary)),
-            (_, Some(node)) => Some(format!(
-                "Waiting for the node {}, which is down. Bring it back, fail it over or remove it.",
-                node.name
-            )),
-            _ if topology.members().is_empty() => Some("Waiting for a node. Add one.".to_owned()),
-            _ => None,
-        }
+    clusters.iter().find_map(|topology| match topology.running.first() {
+        Some(operation) => Some(format!("Waiting for “{}”.", operation.order.summary)),
+        None if topology.members().is_empty() => Some("Waiting for a node. Add one.".to_owned()),
+        None => waiting_for_down_member(topology),
     })
 }
 

@@ -2,6 +2,7 @@
 
 use chrono::TimeDelta;
 use memdeck_model::{
+    address::NodeAddress,
     adoption::{AdoptionState, KeyListing},
     names::{BucketId, ClusterId, NodeId, OperationId},
     operations::{BucketAction, Copied, OperationKind, OperationPhase, OperationState},
@@ -44,17 +45,10 @@ impl World {
         };
         let mut buckets = vec![bucket(1), bucket(2)];
         buckets[0].old_servers = listing.map(|listing| {
-            let endpoint = "old".parse::<memdeck_model::address::NodeAddress>().unwrap().into();
-            let node = NodeRoute::new(NodeId(-1), endpoint);
+            let node = NodeRoute::new(NodeId(-1), "old".parse::<NodeAddress>().unwrap().into());
             let servers = vec![OldServerRoute { node, label: String::new(), weight: 1, listing }];
-            let (hashing, prefix) = Default::default();
-            Box::new(OldServersRoute {
-                servers,
-                hashing,
-                prefix,
-                decides: true,
-                unknown_ttl_seconds: 1,
-            })
+            let (hashing, prefix, decides) = (String::new(), String::new(), true);
+            Box::new(OldServersRoute { servers, hashing, prefix, decides, unknown_ttl_seconds: 1 })
         });
         let snapshot = Snapshot {
             clusters: vec![cluster(1), cluster(2)].into(),
@@ -67,13 +61,8 @@ impl World {
             ..BucketStepInputs::default()
         };
         let operation = operation(action, if listing.is_some() { 1 } else { 2 });
-        Self {
-            snapshot,
-            operation,
-            inputs,
-            retired: Vec::new(),
-            rng: SmallRng::seed_from_u64(seed),
-        }
+        let rng = SmallRng::seed_from_u64(seed);
+        Self { snapshot, operation, inputs, retired: Vec::new(), rng }
     }
 
     fn route(&self) -> &BucketRoute {
@@ -130,16 +119,8 @@ fn operation(action: BucketAction, cluster: i64) -> OperationRecord {
         warm_seconds: 60,
         ..BucketOrder::new(action, BucketId(1), ClusterId(cluster), 1)
     };
-    OperationRecord {
-        id: OperationId(1),
-        cluster_id: ClusterId(cluster),
-        cluster: String::new(),
-        kind: OperationKind::Rebalance,
-        state: OperationState::Running,
-        phase: Some(OperationPhase::Queued),
-        order: OperationOrder { bucket: Some(order), ..OperationOrder::default() },
-        progress: Default::default(),
-    }
+    let order = OperationOrder { bucket: Some(order), ..OperationOrder::default() };
+    OperationRecord::queued(OperationId(1), ClusterId(cluster), OperationKind::Rebalance, order)
 }
 
 #[test]
@@ -160,10 +141,8 @@ fn each_step_reads_a_place_that_the_last_wrote_and_that_no_failover_has_touched_
             assert!(!spoilt.contains(&after[0]), "seed {seed}");
             assert!(after.iter().all(|place| !world.retired.contains(place)), "seed {seed}");
         }
-        assert_eq!(
-            (world.operation.state, world.route().cluster),
-            (OperationState::Done, ClusterId(2))
-        );
+        assert_eq!(world.operation.state, OperationState::Done);
+        assert_eq!(world.route().cluster, ClusterId(2));
         assert!(world.route().mirror.is_none() && world.retired.contains(&(ClusterId(1), 1)));
     }
 }
@@ -174,10 +153,8 @@ fn a_switch_that_was_decided_before_a_failover_starts_over() {
     world.step();
     world.snapshot.clusters[0].maps[0].runs[0].replicas[0].epoch = 9;
     world.advance(OperationTransition::Switch);
-    assert_eq!(
-        (world.operation.phase, world.places()),
-        (Some(OperationPhase::Queued), vec![(ClusterId(1), 1)])
-    );
+    assert_eq!(world.operation.phase, Some(OperationPhase::Queued));
+    assert_eq!(world.places(), [(ClusterId(1), 1)]);
 }
 
 #[test]
@@ -201,16 +178,11 @@ fn a_copy_hands_its_mirror_to_the_new_bucket_unless_that_was_flushed() {
         world.step();
         let mirror = world.places()[1];
         world.snapshot.buckets[1].namespace += u64::from(is_flushed);
-        let state = world.run();
-        assert_eq!(
-            state,
-            if is_flushed { OperationState::Cancelled } else { OperationState::Done }
-        );
+        let state = if is_flushed { OperationState::Cancelled } else { OperationState::Done };
+        assert_eq!(world.run(), state);
         assert_eq!(world.snapshot.buckets[1].namespace, if is_flushed { 3 } else { mirror.1 });
-        assert_eq!(
-            (world.places(), world.retired.contains(&mirror)),
-            (vec![(ClusterId(1), 1)], is_flushed)
-        );
+        assert_eq!(world.places(), [(ClusterId(1), 1)]);
+        assert_eq!(world.retired.contains(&mirror), is_flushed);
     }
 }
 

@@ -196,10 +196,8 @@ mod tests {
     fn one_fewer_changes_nothing_while_the_data_fits_and_the_last_cannot_go() {
         assert_eq!(outlook(4, 130).1[0], [Some(55), Some(50)]);
         let (last, ratios) = outlook(1, 50);
-        assert_eq!(
-            (last.one_fewer.as_str(), ratios[0]),
-            ("The last node cannot go.", [Some(70), None])
-        );
+        assert_eq!(last.one_fewer, "The last node cannot go.");
+        assert_eq!(ratios[0], [Some(70), None]);
         assert_eq!(outlook(0, 0).1[0], [None, None]);
     }
 }

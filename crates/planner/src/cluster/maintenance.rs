@@ -15,10 +15,6 @@ use crate::{
 };
 
 impl ClusterState {
-    fn nodes_among(&self, ids: &[NodeId]) -> Vec<NodeRecord> {
-        self.topology.nodes.iter().filter(|node| ids.contains(&node.id)).cloned().collect()
-    }
-
     /// Queues the move of their keys to the other nodes. `title` names them.
     pub fn enter_maintenance(
         &mut self,

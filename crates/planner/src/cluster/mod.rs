@@ -13,5 +13,5 @@ mod steps;
 pub(crate) mod tests;
 
 pub use state::{ClusterChanges, ClusterEvent, ClusterState, Commit, JournalEntry};
-pub(crate) use steps::waiting_for_gateways;
 pub use steps::{CopyOutcome, NextStep, OperationTransition, StepInputs, next_step};
+pub(crate) use steps::{waiting_for_down_member, waiting_for_gateways};

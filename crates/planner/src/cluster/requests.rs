@@ -2,7 +2,7 @@
 
 use memdeck_model::{
     copies::Copies,
-    names::{NodeId, OperationId},
+    names::OperationId,
     operations::{OperationKind, OperationPhase, OperationState},
 };
 
@@ -20,9 +20,7 @@ impl ClusterState {
         empties: bool,
         warning: Option<&str>,
     ) -> OperationId {
-        let asked: Vec<NodeId> = std::mem::take(&mut order.leaving);
-        let removed = self.topology.nodes.iter().filter(|node| asked.contains(&node.id));
-        let removed: Vec<NodeRecord> = removed.cloned().collect();
+        let removed: Vec<NodeRecord> = self.nodes_among(&std::mem::take(&mut order.leaving));
         let cold = now || empties || !self.topology.holds_data();
         let moves =
             !cold && (!order.placements.is_empty() || removed.iter().any(NodeRecord::serves));

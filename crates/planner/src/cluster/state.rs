@@ -3,15 +3,16 @@
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     events::Severity,
+    format,
     names::{NodeId, OperationId},
-    operations::{OperationKind, OperationPhase, OperationState},
+    operations::{Copied, OperationKind, OperationPhase, OperationState},
 };
 
 use crate::{
     layout::Layout,
-    losses::{Blame, LossCause},
+    losses::{Blame, LossCause, Losses},
     node::NodeRecord,
-    operation::{OperationOrder, OperationProgress, OperationRecord},
+    operation::{OperationOrder, OperationRecord},
     topology::Topology,
 };
 
@@ -50,6 +51,42 @@ pub struct ClusterEvent {
     pub message: String,
 }
 
+impl ClusterEvent {
+    /// For an operation that has failed with `cause`, or else been cancelled. With it comes its state.
+    pub(crate) fn abandoned(
+        operation: &OperationRecord,
+        cause: Option<&str>,
+    ) -> (Self, OperationState) {
+        let summary: &str = &operation.order.summary;
+        let (state, kind, severity, message) = match cause {
+            Some(words) => {
+                let message = format!("“{summary}” failed. {words}");
+                (OperationState::Failed, "operation.failed", Severity::Error, message)
+            }
+            None => {
+                let message = format!("Cancelled “{summary}”.");
+                (OperationState::Cancelled, "operation.cancelled", Severity::Info, message)
+            }
+        };
+        (Self { kind, subject: operation.id.0, severity, message }, state)
+    }
+
+    /// `verb` says what `operation` did to the keys that it counted as `copied`.
+    pub(crate) fn done(operation: &OperationRecord, verb: &str, copied: Option<Copied>) -> Self {
+        let mut message: String = format!("“{}” is done.", operation.order.summary);
+        if let Some(copied) = copied {
+            let keys = format::plural((copied.keys_done - copied.keys_skipped) as usize, "key");
+            message += &format!(" It {verb} {keys}.");
+        }
+        let lost: Option<String> = operation.progress.losses.as_ref().and_then(Losses::summary);
+        let (message, severity) = match lost {
+            Some(lost) => (format!("{message} {lost}"), Severity::Warning),
+            None => (message, Severity::Info),
+        };
+        Self { kind: "operation.done", subject: operation.id.0, severity, message }
+    }
+}
+
 /// How a change ends.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Commit {
@@ -84,6 +121,10 @@ impl ClusterState {
         self.changes.layout_edited = true;
     }
 
+    pub(super) fn nodes_among(&self, ids: &[NodeId]) -> Vec<NodeRecord> {
+        self.topology.nodes.iter().filter(|node| ids.contains(&node.id)).cloned().collect()
+    }
+
     pub(crate) fn edit_node(&mut self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) {
         if let Some(node) = self.topology.nodes.iter_mut().find(|node| node.id == id) {
             change(node);
@@ -104,31 +145,17 @@ impl ClusterState {
     pub(super) fn enqueue(&mut self, kind: OperationKind, order: OperationOrder) -> OperationId {
         let id = self.next_operation_id;
         self.next_operation_id.0 += 1;
-        self.topology.running.push(OperationRecord {
-            id,
-            cluster_id: self.topology.cluster,
-            cluster: String::new(),
-            kind,
-            state: OperationState::Running,
-            phase: Some(OperationPhase::Queued),
-            order,
-            progress: OperationProgress { created_at: self.now, ..OperationProgress::default() },
-        });
+        let mut operation = OperationRecord::queued(id, self.topology.cluster, kind, order);
+        operation.progress.created_at = self.now;
+        self.topology.running.push(operation);
         self.topology.sort_operations();
         id
     }
 
     pub(super) fn close(&mut self, id: OperationId, state: OperationState, problem: Option<&str>) {
         for mut operation in self.topology.running.extract_if(.., |it| it.id == id) {
-            let progress = &mut operation.progress;
-            // One that is done keeps the warning that its copying left, if any.
-            let checkpoint = progress.checkpoint.as_ref().filter(|_| state == OperationState::Done);
-            progress.problem =
-                checkpoint.and_then(|it| it.warning.as_deref()).or(problem).map(str::to_owned);
-            progress.attempt += 1;
-            progress.started_at.get_or_insert(self.now);
-            progress.finished_at = Some(self.now);
-            self.changes.ended.push(OperationRecord { state, phase: None, ..operation });
+            operation.end(state, problem, self.now);
+            self.changes.ended.push(operation);
         }
         self.topology.sort_operations();
     }
@@ -202,16 +229,9 @@ impl ClusterState {
     /// Ends an operation unfinished, as failed with `cause` or else as cancelled, and takes back all
     /// that was asked for with it.
     pub fn abandon(&mut self, operation: &OperationRecord, cause: Option<&str>) {
-        let (id, summary) = (operation.id, &operation.order.summary);
-        if let Some(words) = cause {
-            self.close(id, OperationState::Failed, cause);
-            let message = format!("“{summary}” failed. {words}");
-            self.log("operation.failed", id.0, Severity::Error, message);
-        } else {
-            self.close(id, OperationState::Cancelled, None);
-            let message = format!("Cancelled “{summary}”.");
-            self.log("operation.cancelled", id.0, Severity::Info, message);
-        }
+        let (event, state) = ClusterEvent::abandoned(operation, cause);
+        self.close(operation.id, state, cause);
+        self.changes.journal.push(JournalEntry::Event(event));
         // One that a rejoin brings in was there before, and goes back to being monitored.
         if operation.kind != OperationKind::Rejoin {
             let is_new = |node: &NodeRecord| node.placement.is_none() && !node.maintenance;

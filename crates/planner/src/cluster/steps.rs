@@ -5,13 +5,12 @@
 use std::collections::BTreeMap;
 
 use memdeck_model::{
-    events::Severity,
     names::NodeId,
     operations::{OperationPhase, OperationState},
     routing::Snapshot,
 };
 
-use super::state::{ClusterState, Commit};
+use super::state::{ClusterEvent, ClusterState, Commit, JournalEntry};
 use crate::{
     layout::{self, Layout},
     losses::Blame,
@@ -97,15 +96,10 @@ pub fn next_step(
                 false => NextStep::Paused,
             }
         }
-        (Some(OperationPhase::Queued), _) => {
-            match topology.nodes.iter().find(|node| node.is_member() && node.down) {
-                Some(node) => NextStep::HoldUp(format!(
-                    "Waiting for the node {}, which is down. Bring it back, fail it over or remove it.",
-                    node.name
-                )),
-                None => once_clear(OperationTransition::Prepare),
-            }
-        }
+        (Some(OperationPhase::Queued), _) => match waiting_for_down_member(topology) {
+            Some(cause) => NextStep::HoldUp(cause),
+            None => once_clear(OperationTransition::Prepare),
+        },
         (Some(OperationPhase::Copying), None) => NextStep::Copy,
         (Some(OperationPhase::Copying), Some(CopyOutcome::Copied)) => {
             once_clear(OperationTransition::Switch)
@@ -146,6 +140,13 @@ fn obstacle(
     Some(NextStep::HoldUp(cause))
 }
 
+/// None if no node that has slots is down.
+pub(crate) fn waiting_for_down_member(topology: &Topology) -> Option<String> {
+    let name: &str = &topology.nodes.iter().find(|node| node.is_member() && node.down)?.name;
+    let remedy = "Bring it back, fail it over or remove it.";
+    Some(format!("Waiting for the node {name}, which is down. {remedy}"))
+}
+
 /// None if no gateway holds an operation up.
 pub(crate) fn waiting_for_gateways(names: &[String]) -> Option<String> {
     match names {
@@ -179,11 +180,9 @@ impl ClusterState {
                 if self.layout.lacks_targets() =>
             {
                 self.edit_layout(Layout::prepare_missing_targets);
-                self.topology.running[0]
-                    .progress
-                    .checkpoint
-                    .iter_mut()
-                    .for_each(|it| it.stripes.clear());
+                if let Some(checkpoint) = &mut self.topology.running[0].progress.checkpoint {
+                    checkpoint.stripes.clear();
+                }
                 self.enter(OperationPhase::Preparing, Commit::Backfill)
             }
             OperationTransition::Switch => {
@@ -211,9 +210,7 @@ impl ClusterState {
     }
 
     fn enter(&mut self, phase: OperationPhase, commit: Commit) -> Commit {
-        let operation = &mut self.topology.running[0];
-        (operation.phase, operation.progress.problem) = (Some(phase), None);
-        operation.progress.started_at.get_or_insert(self.now);
+        self.topology.running[0].enter(phase, self.now);
         commit
     }
 
@@ -236,15 +233,9 @@ impl ClusterState {
     fn finish(&mut self, operation: OperationRecord) -> Commit {
         self.delete_nodes(|node| operation.takes_out(node.id) && !node.maintenance);
         self.close(operation.id, OperationState::Done, None);
-        let keys = operation.progress.copied.map_or(0, |it| it.keys_done - it.keys_skipped);
-        let plural = if keys == 1 { "" } else { "s" };
-        let message =
-            format!("“{}” is done. It copied {keys} key{plural}.", operation.order.summary);
-        let (message, severity) = match operation.progress.losses.and_then(|it| it.summary()) {
-            Some(lost) => (format!("{message} {lost}"), Severity::Warning),
-            None => (message, Severity::Info),
-        };
-        self.log("operation.done", operation.id.0, severity, message);
+        let copied = operation.progress.copied.unwrap_or_default();
+        let event = ClusterEvent::done(&operation, "copied", Some(copied));
+        self.changes.journal.push(JournalEntry::Event(event));
         Commit::Publish
     }
 

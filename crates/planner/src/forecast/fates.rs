@@ -168,29 +168,22 @@ mod tests {
     use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
     use super::*;
-    use crate::{layout::LayoutMap, placement::Placement};
-
-    fn members(ids: impl IntoIterator<Item = i64>) -> Members {
-        ids.into_iter().map(|id| (NodeId(id), Placement { weight: 1, zone: None })).collect()
-    }
+    use crate::layout::{layout, members};
 
     #[test]
     fn a_stop_drops_just_the_slots_that_no_other_answering_node_has_and_a_move_drops_none() {
         for seed in 0..24 {
             let mut rng = SmallRng::seed_from_u64(seed);
-            let copies = ["1", "2", "3", "all"][seed as usize % 4].parse().unwrap();
-            let nodes: i64 = rng.random_range(2..6);
-            let mut layout =
-                Layout::new(vec![LayoutMap { quota_mb: 1, ..LayoutMap::unassigned(copies) }], 0);
-            layout.reassign(&members(1..=nodes));
+            let nodes: Vec<i64> = (1..=rng.random_range(2..6)).collect();
+            let layout = layout(["1", "2", "3", "all"][seed as usize % 4], &nodes);
             let absent: BTreeSet<NodeId> =
-                (2..=nodes).filter(|_| rng.random_bool(0.3)).map(NodeId).collect();
+                nodes[1..].iter().copied().filter(|_| rng.random_bool(0.3)).map(NodeId).collect();
 
-            let stop =
-                [PlannedChange::Reassign, PlannedChange::Move].map(|step| step(members(2..=nodes)));
+            let stop = [PlannedChange::Reassign, PlannedChange::Move]
+                .map(|step| step(members(&nodes[1..])));
             let stopped = SlotFates::of(&layout, &stop, &absent);
-            let moved =
-                SlotFates::of(&layout, &[PlannedChange::Move(members(2..=9))], &BTreeSet::new());
+            let growth = PlannedChange::Move(members(&[2, 3, 4, 5, 6, 7, 8, 9]));
+            let moved = SlotFates::of(&layout, &[growth], &BTreeSet::new());
             for slot in (0..SLOTS as u16).step_by(7) {
                 let mut holders = replicas_of(&layout, 0, slot).iter().map(|replica| replica.node);
                 let is_on_first = holders.clone().any(|node| node == NodeId(1));

@@ -39,14 +39,10 @@ pub struct ForecastFindings {
     pub borrowed_mb: u64,
 }
 
-fn amount(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", format::count(count), if count == 1 { "" } else { "s" })
-}
-
 fn of_bucket(BucketAtRisk { bucket, keys, share }: &BucketAtRisk) -> String {
     let share = format::percent(*share);
     let lost = match keys {
-        Some(keys) => format!("{}, {share} of what it holds", amount(*keys, "key")),
+        Some(keys) => format!("{}, {share} of what it holds", format::counted(*keys, "key")),
         None => format!("{share} of its keys"),
     };
     format!(
@@ -65,11 +61,11 @@ fn of_node((node, fit): &(String, SlabFit)) -> Option<String> {
         ),
         SlabFit::Evicts(items) => format!(
             "The data will not fit on {node}: it will evict about {}. That counts what it holds already, and memcached's rounding of sizes.",
-            amount(items, "item")
+            format::counted(items, "item")
         ),
         SlabFit::TooLarge(items) => format!(
             "The item size limit of {node} is too low for about {}.",
-            amount(items, "value")
+            format::counted(items, "value")
         ),
     })
 }

@@ -177,10 +177,10 @@ pub fn resilience(
         members().filter_map(|node| trouble(node, presence.get(&node.id)?)).collect();
     let all_answer: bool = troubles.is_empty();
     troubles.into_iter().for_each(|text| say(Severity::Error, text));
-    let (resting, in_use): (Vec<&NodeRecord>, Vec<&NodeRecord>) =
+    let (in_maintenance, in_use): (Vec<&NodeRecord>, Vec<&NodeRecord>) =
         topology.nodes.iter().partition(|node| node.is_in_maintenance());
-    if !resting.is_empty() {
-        let names: Vec<&str> = resting.iter().map(|node| &*node.name).collect();
+    if !in_maintenance.is_empty() {
+        let names: Vec<&str> = in_maintenance.iter().map(|node| &*node.name).collect();
         let (is, holds) = if names.len() == 1 { ("is", "holds") } else { ("are", "hold") };
         let text = format!("{} {is} in maintenance, and {holds} no keys.", list("node", &names));
         say(Severity::Info, text);

@@ -159,10 +159,6 @@ impl SlabLayout {
         }
     }
 
-    pub fn class_count(&self) -> usize {
-        self.classes.len()
-    }
-
     fn class_of(&self, size: u64) -> usize {
         self.classes.partition_point(|class| class.chunk < size).min(self.classes.len() - 1)
     }
@@ -239,8 +235,7 @@ impl SlabLayout {
     /// How many of `chunks` find no room. A page that a class has stays with it, and a class with
     /// none gets its first even beyond the limit.
     fn overflow(&self, chunks: &BTreeMap<usize, f64>) -> f64 {
-        let taken: f64 = self.classes.iter().map(|class| class.pages as f64).sum();
-        let mut free_pages: f64 = (self.limit_bytes / PAGE) as f64 - taken;
+        let mut free_pages: f64 = self.pool_pages();
         let mut wanting: Vec<(ChunkClass, f64)> = Vec::new();
         for (index, count) in chunks.iter().filter(|(_, count)| **count > 0.0) {
             let class = self.classes[*index];

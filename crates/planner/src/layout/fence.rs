@@ -21,11 +21,8 @@ impl Layout {
     /// Takes `node` out of every slot that one of the `answering` nodes can serve.
     pub fn fence_node(&mut self, node: NodeId, answering: &BTreeSet<NodeId>) {
         for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
-            if run
-                .replicas
-                .iter()
-                .any(|replica| replica.node != node && answering.contains(&replica.node))
-            {
+            let can_serve = |it: &Replica| it.node != node && answering.contains(&it.node);
+            if run.replicas.iter().any(can_serve) {
                 run.fence(node, &mut self.epochs);
             }
         }
@@ -107,10 +104,8 @@ mod tests {
                     assert_eq!(old.replicas == new.replicas, number != usize::from(slot));
                 }
                 let replicas = &after.maps[0].run_of(slot).unwrap().replicas;
-                assert!(
-                    !replicas.contains(&replica) && replicas.len() == replicas_left,
-                    "{replicas:?}"
-                );
+                assert!(!replicas.contains(&replica), "{replicas:?}");
+                assert_eq!(replicas.len(), replicas_left);
             }
         }
     }
@@ -166,10 +161,8 @@ mod tests {
             fenced.trim();
             assert!(nodes(&fenced) == nodes(&plain), "seed {seed}");
             for (slot, replica) in gone {
-                assert!(
-                    !fenced.maps[0].run_of(slot).unwrap().replicas.contains(&replica),
-                    "seed {seed}"
-                );
+                let run = fenced.maps[0].run_of(slot).unwrap();
+                assert!(!run.replicas.contains(&replica), "seed {seed}");
             }
         }
     }

@@ -109,14 +109,9 @@ impl LayoutMap {
         for (run, pieces) in std::mem::take(&mut self.runs).into_iter().zip(plan) {
             let mut first = run.first;
             for SlotSpan { slots, nodes: target } in pieces {
-                let (last, replicas) = (first + (slots - 1) as u16, run.replicas.clone());
-                self.runs.push(LayoutRun {
-                    first,
-                    last,
-                    replicas,
-                    backfilling: Vec::new(),
-                    target,
-                });
+                let last: u16 = first + (slots - 1) as u16;
+                let (replicas, backfilling) = (run.replicas.clone(), Vec::new());
+                self.runs.push(LayoutRun { first, last, replicas, backfilling, target });
                 first = last + 1;
             }
         }
@@ -149,6 +144,11 @@ impl Epochs {
             self.last
         });
         Replica { node, epoch }
+    }
+
+    /// The one that `node` has in `run`, or else a new one.
+    fn replica_in(&mut self, run: &LayoutRun, node: NodeId) -> Replica {
+        run.replica_on(node).unwrap_or_else(|| self.new_replica(node))
     }
 }
 
@@ -199,9 +199,7 @@ impl Layout {
     /// Puts the new replicas first. The old ones still get every write.
     pub fn switch(&mut self) {
         for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
-            let new = (run.target.iter()).map(|node| {
-                run.replica_on(*node).unwrap_or_else(|| self.epochs.new_replica(*node))
-            });
+            let new = run.target.iter().map(|node| self.epochs.replica_in(run, *node));
             let old = run.replicas.iter().filter(|replica| !run.target.contains(&replica.node));
             run.replicas = new.chain(old.copied()).collect();
             run.backfilling.clear();
@@ -237,9 +235,7 @@ impl Layout {
                 let target = std::mem::take(&mut run.target);
                 let has_all = target.iter().all(|node| run.replica_on(*node).is_some());
                 if !keeps_copies || has_all || run.replicas.is_empty() {
-                    let replica = |node: &NodeId| {
-                        run.replica_on(*node).unwrap_or_else(|| self.epochs.new_replica(*node))
-                    };
+                    let replica = |node: &NodeId| self.epochs.replica_in(run, *node);
                     run.replicas = target.iter().map(replica).collect();
                 }
             }
@@ -285,12 +281,8 @@ impl Layout {
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows: BTreeMap<(NodeId, NodeId), f64> = BTreeMap::new();
         for (run, part) in self.weighed_runs() {
-            for (primary, to) in run
-                .replicas
-                .iter()
-                .take(1)
-                .flat_map(|primary| run.backfilling.iter().map(move |to| (primary, to)))
-            {
+            let Some(primary) = run.replicas.first() else { continue };
+            for to in &run.backfilling {
                 *flows.entry((primary.node, to.node)).or_default() += part;
             }
         }
@@ -333,10 +325,8 @@ pub(crate) mod tests {
                     assert_eq!(new.replica_on(old.replicas[0].node), Some(old.replicas[0]));
                 }
             }
-            assert!(
-                !layout.lacks_copies(4)
-                    && runs(&layout).all(|run| run.replica_on(NodeId(1)).is_none())
-            );
+            assert!(!layout.lacks_copies(4));
+            assert!(runs(&layout).all(|run| run.replica_on(NodeId(1)).is_none()));
         }
     }
 
@@ -361,9 +351,7 @@ pub(crate) mod tests {
         after.reassign(&members(&[2]));
         after.reassign(&members(&[1, 2]));
         let mut on_first = runs(&after).filter_map(|run| run.replica_on(NodeId(1))).peekable();
-        assert!(
-            on_first.peek().is_some()
-                && on_first.all(|replica| replica.epoch > before.last_epoch())
-        );
+        assert!(on_first.peek().is_some());
+        assert!(on_first.all(|replica| replica.epoch > before.last_epoch()));
     }
 }

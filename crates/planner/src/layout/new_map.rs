@@ -71,9 +71,7 @@ mod tests {
                     (started.run_of(slot).unwrap(), layout.maps[new].run_of(slot).unwrap());
                 assert_eq!(last.replicas.len(), new + 1);
                 for replica in &last.replicas {
-                    assert!(
-                        first.replicas.contains(replica) || first.backfilling.contains(replica)
-                    );
+                    assert!(first.written().any(|it| it == replica));
                     assert!(target.contains_key(&replica.node));
                 }
             }

@@ -30,8 +30,7 @@ impl Layout {
 
 /// [`Layout::lacks_copies`], of a snapshot.
 pub fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usize) -> bool {
-    let maps =
-        snapshot.clusters.iter().filter(|route| route.id == cluster).flat_map(|route| &route.maps);
+    let maps = snapshot.clusters.get(cluster).into_iter().flat_map(|route| &route.maps);
     let used = || snapshot.buckets.iter().flat_map(BucketRoute::maps);
     let mut in_use = maps.filter(|map| used().any(|it| it == (cluster, map.copies)));
     in_use.any(|map| {

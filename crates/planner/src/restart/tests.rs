@@ -7,7 +7,7 @@ use memdeck_model::{
     memcached_settings::MemcachedSettings,
     names::{HostId, NodeId, OperationId, ProcessId},
     nodes::{NodeFacts, NodeFeatures},
-    operations::{OperationKind, OperationPhase, OperationState},
+    operations::{OperationKind, OperationState},
     problem::Problem,
     restarts::{RestartMethod, RestartPlan, RestartStage},
 };
@@ -66,14 +66,8 @@ impl ManagedCluster {
             };
             report.processes.push(ProcessStatus::new(id, run, ProcessState::Running, settings));
         }
-        Self {
-            state,
-            report,
-            hits: 900,
-            obeys: true,
-            failing_threads: 0,
-            absent_gateways: Vec::new(),
-        }
+        let absent_gateways = Vec::new();
+        Self { state, report, hits: 900, obeys: true, failing_threads: 0, absent_gateways }
     }
 
     fn plan(&self, request: &str) -> Result<RestartPlan, Problem> {
@@ -92,16 +86,9 @@ impl ManagedCluster {
 
     fn start(&self, request: &str) -> OperationRecord {
         let order = RestartOrder::new(self.plan(request).unwrap().steps, 3, 5, self.state.now);
-        OperationRecord {
-            id: OperationId(1000),
-            cluster_id: self.state.topology.cluster,
-            cluster: String::new(),
-            kind: OperationKind::Rebalance,
-            state: OperationState::Running,
-            phase: Some(OperationPhase::Queued),
-            order: OperationOrder { restart: Some(order.into()), ..OperationOrder::default() },
-            progress: Default::default(),
-        }
+        let order = OperationOrder { restart: Some(order.into()), ..OperationOrder::default() };
+        let cluster = self.state.topology.cluster;
+        OperationRecord::queued(OperationId(1000), cluster, OperationKind::Rebalance, order)
     }
 
     /// Half a second of the agent, the mover and the restart's driver.
@@ -225,10 +212,8 @@ fn settings_with_which_memcached_does_not_start_are_taken_back() {
     for request in [THREADS, r#"{"settings": {"threads": 2, "memory_mb": 128}}"#] {
         let mut it = ManagedCluster { failing_threads: 2, ..ManagedCluster::new() };
         let mut operation = it.start(request);
-        assert_eq!(
-            (it.run(&mut operation), operation.state),
-            (vec![2, 0, 0], OperationState::Failed)
-        );
+        assert_eq!(it.run(&mut operation), [2, 0, 0]);
+        assert_eq!(operation.state, OperationState::Failed);
         assert_eq!(it.report.processes[0].settings, MemcachedSettings::default());
     }
 }

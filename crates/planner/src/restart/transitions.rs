@@ -37,9 +37,7 @@ impl ClusterState {
             return None;
         };
         let order: Box<RestartOrder> = operation.order.restart.take()?;
-        operation.phase = Some(OperationPhase::Preparing);
-        operation.progress.started_at.get_or_insert(self.now);
-        operation.progress.problem = None;
+        operation.enter(OperationPhase::Preparing, self.now);
         let mut run = RestartRun { cluster: self, operation, order };
         let commit: Commit = run.take(transition, inputs);
         operation.order.restart = Some(run.order);
@@ -117,12 +115,8 @@ impl RestartRun<'_> {
         (self.order.stage, self.order.since) = (stage, self.cluster.now);
     }
 
-    fn edit_process(&mut self, node: NodeId, change: impl FnOnce(&mut ManagedProcess)) {
-        self.cluster.edit_node(node, |it| {
-            if let Some(process) = &mut it.process {
-                change(process);
-            }
-        });
+    fn edit_process(&mut self, node: NodeId, change: impl FnMut(&mut ManagedProcess)) {
+        self.cluster.edit_node(node, |it| it.process.iter_mut().for_each(change));
     }
 
     fn drain(&mut self, step: &RestartStep, nodes: Vec<NodeId>) -> Commit {
@@ -205,23 +199,23 @@ impl RestartRun<'_> {
         for (node, answer) in inputs.answers.iter().flatten() {
             is_warm &= self.cluster.take_planned_restart(*node, answer.clone());
         }
-        let outcome: Option<&str> = match step.method {
+        let outcome: &str = match step.method {
             // The health worker has dealt with that restart, and has logged what it cost.
             _ if self.order.step.lapsed_holds > 0 && is_warm => {
-                Some("Restarted, though not at the first try.")
+                "Restarted, though not at the first try."
             }
-            RestartMethod::Drain => Some("Restarted while its keys were on the other nodes."),
-            _ if is_warm => Some("Restarted warm."),
+            RestartMethod::Drain => "Restarted while its keys were on the other nodes.",
+            _ if is_warm => "Restarted warm.",
             RestartMethod::Warm if served && self.cluster.topology.has_buckets => {
                 let title: &str = &step.title;
                 self.order.step.trouble =
                     Some(format!("memcached did not keep the keys of {title}."));
-                Some("Restarted empty.")
+                "Restarted empty."
             }
-            _ => Some("Restarted empty."),
+            _ => "Restarted empty.",
         };
         if self.order.failure.is_none() {
-            self.order.steps[self.order.steps_done].outcome = outcome.map(str::to_owned);
+            self.order.steps[self.order.steps_done].outcome = Some(outcome.to_owned());
         }
         self.enter(RestartStage::Returning);
         Commit::Publish

@@ -11,7 +11,7 @@ use memdeck_model::{
     copies::Copies,
     limits::BucketMode,
     names::{BucketId, ClusterId, NodeId, OperationId},
-    operations::{BucketAction, OperationKind, OperationPhase, OperationState},
+    operations::{BucketAction, OperationKind, OperationPhase},
     routing::{BucketRoute, ClusterRoute, NodeRoute, OldServersRoute, Snapshot},
 };
 use memdeck_planner::{
@@ -19,7 +19,7 @@ use memdeck_planner::{
     cluster::{ClusterChanges, ClusterEvent, ClusterState},
     layout::{Layout, LayoutMap},
     node::NodeRecord,
-    operation::{BucketOrder, OperationOrder, OperationProgress, OperationRecord},
+    operation::{BucketOrder, OperationOrder, OperationRecord},
     restart_order::RestartOrder,
     topology::Topology,
 };
@@ -161,16 +161,8 @@ impl StoredCluster {
 
     fn new_operation(&mut self, cluster: ClusterId, order: OperationOrder) -> OperationRecord {
         self.last_operation_id += 1;
-        OperationRecord {
-            id: OperationId(self.last_operation_id),
-            cluster_id: cluster,
-            cluster: String::new(),
-            kind: OperationKind::Rebalance,
-            state: OperationState::Running,
-            phase: Some(OperationPhase::Queued),
-            order,
-            progress: OperationProgress::default(),
-        }
+        let id = OperationId(self.last_operation_id);
+        OperationRecord::queued(id, cluster, OperationKind::Rebalance, order)
     }
 
     pub fn enqueue(&mut self, order: BucketOrder, keys_per_second: Option<i32>) {
