@@ -1,7 +1,7 @@
 //! Carries out the operations on buckets, each bucket's in their order: reads, asks the planner, and
 //! takes one step.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
 use memdeck_model::{
@@ -22,14 +22,13 @@ use memdeck_planner::{
 use memdeck_store::{
     Author, Result, Store, adoptions, bucket_moves, losses, namespaces, operations, topology,
 };
-use memdeck_supervisor::{progress, supervise};
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
-    time::{sleep, timeout},
+    time::sleep,
 };
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    driver_tasks::drive_each,
     key_work::{KeyWork, evictions},
     mover::Mover,
     publisher::Publisher,
@@ -53,21 +52,10 @@ pub(crate) struct BucketDriver {
 impl BucketDriver {
     /// Starts a task for each bucket whose operation may go on. Never returns.
     pub(crate) async fn drive_buckets(&self) {
-        let mut tasks: HashMap<i64, AbortOnDropHandle<()>> = HashMap::new();
-        let mut changes = self.store.changes();
-        loop {
-            progress(Duration::from_secs(60));
-            tasks.retain(|_, task| !task.is_finished());
-            // While Postgres is away there is nothing to start; the other workers log that.
-            for bucket in self.busy_buckets().await.unwrap_or_default() {
-                if tasks.len() < TASKS_AT_ONCE && !tasks.contains_key(&bucket) {
-                    let driver = self.clone();
-                    let drive = supervise(WORKER, move || driver.clone().drive(BucketId(bucket)));
-                    tasks.insert(bucket, AbortOnDropHandle::new(tokio::spawn(drive)));
-                }
-            }
-            let _ = timeout(Duration::from_secs(1), changes.changed()).await;
-        }
+        let (store, driver) = (&self.store, self.clone());
+        let busy = || self.busy_buckets();
+        let drive = move |bucket: i64| driver.clone().drive(BucketId(bucket));
+        drive_each(WORKER, store, Duration::from_secs(1), TASKS_AT_ONCE, busy, drive).await;
     }
 
     async fn busy_buckets(&self) -> Result<Vec<i64>> {
@@ -108,10 +96,7 @@ impl BucketDriver {
             let snapshot: Arc<Snapshot> = hub.snapshot();
             inputs.now = Utc::now();
             let mut step: Option<NextStep> = next_bucket_step(operation, &snapshot, &inputs);
-            if matches!(
-                step,
-                Some(NextStep::Copy | NextStep::Advance(OperationTransition::Prepare))
-            ) {
+            if let Some(NextStep::Copy | NextStep::Advance(OperationTransition::Prepare)) = step {
                 *permit = permit.take().or_else(|| self.copy_permits.try_acquire().ok());
                 if permit.is_none() {
                     step = Some(NextStep::HoldUp("Waiting for other buckets' keys.".to_owned()));
@@ -237,10 +222,7 @@ impl BucketDriver {
             });
             let Some((commit, stored)) = edit.await? else { return Ok(()) };
             if commit != Commit::Backfill {
-                if matches!(
-                    stored.phase,
-                    Some(OperationPhase::Switching | OperationPhase::Finishing)
-                ) {
+                if let Some(OperationPhase::Switching | OperationPhase::Finishing) = stored.phase {
                     losses::record(change.db(), order.cluster, Some(operation.id), lost).await?;
                 }
                 return self.publisher.commit(change, commit).await;

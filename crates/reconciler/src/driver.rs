@@ -1,6 +1,6 @@
 //! Carries out each cluster's operations, one at a time: reads, asks the planner, and takes one step.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use memdeck_model::names::ClusterId;
 use memdeck_planner::{
@@ -8,12 +8,11 @@ use memdeck_planner::{
     operation::OperationRecord,
 };
 use memdeck_store::{Author, Result, Store, losses, operations, topology};
-use memdeck_supervisor::{progress, supervise};
 use tokio::time::{sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    edit::edit, fences::Fences, losses::sample::LossCounter, mover::Mover, publisher::Publisher,
+    driver_tasks::drive_each, edit::edit, fences::Fences, losses::sample::LossCounter,
+    mover::Mover, publisher::Publisher,
 };
 
 /// How long an operation that is held up waits before it looks again.
@@ -33,21 +32,10 @@ pub(crate) struct Driver {
 impl Driver {
     /// Keeps a task for each cluster that has an operation running. Never returns.
     pub(crate) async fn drive_operations(&self) {
-        let mut tasks: HashMap<i64, AbortOnDropHandle<()>> = HashMap::new();
-        let busy = async || operations::busy_clusters(&mut *self.store.connect().await?).await;
-        let mut changes = self.store.changes();
-        loop {
-            progress(Duration::from_secs(60));
-            tasks.retain(|_, task| !task.is_finished());
-            // While Postgres is away there is nothing to start; the other workers log that.
-            for cluster in busy().await.unwrap_or_default() {
-                let driver = self.clone();
-                let start = move || driver.clone().drive(ClusterId(cluster));
-                let drive = || tokio::spawn(supervise("operations", start));
-                tasks.entry(cluster).or_insert_with(|| AbortOnDropHandle::new(drive()));
-            }
-            let _ = tokio::time::timeout(Duration::from_secs(5), changes.changed()).await;
-        }
+        let (store, driver) = (&self.store, self.clone());
+        let busy = || async { operations::busy_clusters(&mut *store.connect().await?).await };
+        let drive = move |cluster: i64| driver.clone().drive(ClusterId(cluster));
+        drive_each("operations", store, Duration::from_secs(5), usize::MAX, busy, drive).await;
     }
 
     async fn drive(self, cluster: ClusterId) {
@@ -115,11 +103,10 @@ impl Driver {
             match edit(&mut change, cluster, move |it| it.advance(&seen, transition)).await? {
                 None => return Ok(()),
                 Some(Commit::Backfill) => {
-                    let excused = hub.excused(operation.kind);
-                    let version = self.publisher.publish(change).await?;
-                    transition = OperationTransition::after_backfill(
-                        hub.await_unanimous(version, &excused).await,
-                    );
+                    let excused: Vec<String> = hub.excused(operation.kind);
+                    let version: u64 = self.publisher.publish(change).await?;
+                    let is_unanimous: bool = hub.await_unanimous(version, &excused).await;
+                    transition = OperationTransition::after_backfill(is_unanimous);
                 }
                 Some(commit) => return self.publisher.commit(change, commit).await,
             }

@@ -6,6 +6,7 @@ mod bucket_driver;
 pub mod catalogs;
 pub mod dns;
 mod driver;
+mod driver_tasks;
 pub mod edit;
 pub mod fences;
 pub mod forecast;

@@ -1,10 +1,6 @@
 //! Carries out the restarts of managed nodes: reads, asks the planner, and takes one step.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use chrono::Utc;
 use futures::future::join_all;
@@ -29,11 +25,9 @@ use memdeck_planner::{
 use memdeck_store::{
     Author, Result, Store, history::activity::reads_of_cluster, operations, restarts, topology,
 };
-use memdeck_supervisor::{progress, supervise};
 use tokio::time::{sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
 
-use crate::{edit::edit, publisher::Publisher};
+use crate::{driver_tasks::drive_each, edit::edit, publisher::Publisher};
 
 pub(crate) const WORKER: &str = "restarts";
 /// How long a restart that waits sleeps before it looks again.
@@ -71,20 +65,10 @@ pub async fn probe_now(
 impl RestartDriver {
     /// Keeps a task for each restart that is running. Never returns.
     pub(crate) async fn drive_restarts(&self) {
-        let mut tasks: HashMap<OperationId, AbortOnDropHandle<()>> = HashMap::new();
-        let running = async || restarts::running(&mut *self.store.connect().await?).await;
-        let mut changes = self.store.changes();
-        loop {
-            progress(Duration::from_secs(60));
-            tasks.retain(|_, task| !task.is_finished());
-            // While Postgres is away there is nothing to start; the other workers log that.
-            for id in running().await.unwrap_or_default() {
-                let driver = self.clone();
-                let drive = || tokio::spawn(supervise(WORKER, move || driver.clone().drive(id)));
-                tasks.entry(id).or_insert_with(|| AbortOnDropHandle::new(drive()));
-            }
-            let _ = timeout(Duration::from_secs(5), changes.changed()).await;
-        }
+        let (store, driver) = (&self.store, self.clone());
+        let running = || async { restarts::running(&mut *store.connect().await?).await };
+        let drive = move |id: OperationId| driver.clone().drive(id);
+        drive_each(WORKER, store, Duration::from_secs(5), usize::MAX, running, drive).await;
     }
 
     async fn drive(self, id: OperationId) {
