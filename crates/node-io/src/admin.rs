@@ -132,6 +132,20 @@ impl AdminConnection {
         }
     }
 
+    /// One figure of `stats items` for each slab class, from lines such as `items:5:evicted 7`.
+    pub async fn class_figures(&mut self, figure: &str) -> Result<Vec<(u8, u64)>, NodeError> {
+        let parse = |name: &[u8], value: &[u8]| {
+            let (class, name) =
+                str::from_utf8(name).ok()?.strip_prefix("items:")?.split_once(':')?;
+            let value: &str = str::from_utf8(value).ok().filter(|_| name == figure)?;
+            Some((class.parse().ok()?, value.parse().ok()?))
+        };
+        let mut classes: Vec<(u8, u64)> = Vec::new();
+        self.each_stat(b"stats items\r\n", |name, value| classes.extend(parse(name, value)))
+            .await?;
+        Ok(classes)
+    }
+
     pub async fn set_memory_limit(&mut self, megabytes: u64) -> Result<(), NodeError> {
         match self.ask(&format!("cache_memlimit {megabytes}\r\n")).await? {
             b"OK" => Ok(()),

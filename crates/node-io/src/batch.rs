@@ -166,10 +166,8 @@ fn settle(job: &mut KeyCopy, copied: &mut Copied, skips_large: bool) -> Result<(
             return Err(ScanError::Permanent(job.to, cause.to_owned()));
         }
         Some(Err(Fault::Failed | Fault::Contended)) => {
-            return Err(ScanError::Transient(
-                job.to,
-                "A key could not be copied to it.".to_owned(),
-            ));
+            let cause = "A key could not be copied to it.";
+            return Err(ScanError::Transient(job.to, cause.to_owned()));
         }
     }
     Ok(())
@@ -215,13 +213,10 @@ mod tests {
                 panic!("{reply}")
             };
             assert_eq!(node, NodeId(expected));
-            let mut input: Vec<u8> = Vec::new();
+            let (mut input, mut counted) = (Vec::new(), SyncCommands::default());
             for byte in reply.bytes() {
                 input.push(byte);
-                take_replies(&mut input, 1, |it| {
-                    batch.take_reply(it, &mut SyncCommands::default())
-                })
-                .unwrap();
+                take_replies(&mut input, 1, |it| batch.take_reply(it, &mut counted)).unwrap();
             }
         }
         assert!(matches!(

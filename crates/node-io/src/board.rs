@@ -89,20 +89,19 @@ impl NodeBoard {
         self.news.load(Relaxed)
     }
 
+    /// Its last answer, even if a probe has failed since.
+    pub fn reading(&self, node: NodeId) -> Option<StatsReading> {
+        Some(self.latest(node)?.answer?.reading)
+    }
+
     /// What the node said of itself in its last answer.
     pub fn facts(&self, node: NodeId) -> Option<NodeFacts> {
         Some(lock(&self.results).get(&node)?.answer.as_ref()?.reading.facts.clone())
     }
 
-    /// Some counters of its last answer. One that it does not give is zero.
-    pub fn stats<const N: usize>(&self, node: NodeId, names: [&str; N]) -> Option<[u64; N]> {
-        let reading: StatsReading = self.latest(node)?.answer?.reading;
-        Some(names.map(|name| reading.stat(name).unwrap_or(0)))
-    }
-
     /// How many seconds the node's clock was ahead of the control server's, at its last answer.
     pub fn clock_ahead(&self, node: NodeId) -> Option<i64> {
-        let ahead: i64 = self.latest(node)?.answer?.reading.clock_ahead()?;
+        let ahead: i64 = self.reading(node)?.clock_ahead()?;
         Some(if ahead.unsigned_abs() <= TOLERANCE_SECONDS { 0 } else { ahead })
     }
 

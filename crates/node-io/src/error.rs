@@ -4,7 +4,6 @@ use memdeck_model::names::NodeId;
 
 use crate::admin::NodeError;
 
-/// Why work on a node stopped.
 #[derive(Debug)]
 pub enum ScanError {
     /// It may go better next time.
@@ -33,9 +32,7 @@ impl ScanError {
     pub fn cause(&self) -> String {
         match self {
             Self::Transient(_, cause) | Self::Permanent(_, cause) => cause.clone(),
-            Self::Unlisted(_, cause) => {
-                format!("It refuses to list its keys. {cause}")
-            }
+            Self::Unlisted(_, cause) => format!("It refuses to list its keys. {cause}"),
             Self::Disk(error) => {
                 format!("The list of keys cannot be kept in the data folder: {error}.")
             }

@@ -87,10 +87,8 @@ impl Stripe {
             let mut key = vec![0; length.into()];
             self.file.read_exact(&mut key)?;
             bytes += u64::from(u32::from_le_bytes([a, b, c, d]));
-            keys.push(SpooledKey {
-                key,
-                expires: Some(u32::from_le_bytes(expires)).filter(|at| *at != 0),
-            });
+            let expires: Option<u32> = Some(u32::from_le_bytes(expires)).filter(|at| *at != 0);
+            keys.push(SpooledKey { key, expires });
         }
         Ok(keys)
     }

@@ -78,11 +78,8 @@ pub struct SweepListings {
 
 impl SweepListings {
     pub fn offer(&mut self, bucket: BucketId, rule: SampleRule, stored: &[u8], item: &ListedItem) {
-        let Some((hash, stored)) =
-            StoredKey::parse(stored).and_then(|it| Some((rule.hash_of(&it)?, it)))
-        else {
-            return;
-        };
+        let Some(stored) = StoredKey::parse(stored) else { return };
+        let Some(hash) = rule.hash_of(&stored) else { return };
         let new = || BucketListing { shift: rule.shift, ..BucketListing::default() };
         let listing: &mut BucketListing = self.buckets.entry(bucket).or_insert_with(new);
         if !is_sampled(hash, listing.shift) || listing.keys.len() > MAX_LISTED.0 {
@@ -131,8 +128,8 @@ impl SweptKeys {
         Arc::clone(&lock(&self.rules))
     }
 
-    pub fn note_listings(&self, listings: SweepListings) {
-        lock(&self.listings).extend(listings.buckets);
+    pub fn note_listings(&self, listings: impl Iterator<Item = (BucketId, BucketListing)>) {
+        lock(&self.listings).extend(listings);
     }
 
     pub fn note_evictions(&self, more: Vec<QuotaEviction>) {

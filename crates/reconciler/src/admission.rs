@@ -119,7 +119,7 @@ impl NodeAdmission {
             for (port, its_pid) in reported.chain(ordered) {
                 let Some(its) = port.map(|port| address_at(ip, port)) else { continue };
                 if its == *address || (pid.is_some() && its_pid == pid) {
-                    alike.push(NodeEndpoint { address: its, tls: None, login: None });
+                    alike.push(its.into());
                 }
             }
         }

@@ -15,10 +15,8 @@ use memdeck_planner::{node::NodeRecord, placement::Placement};
 use memdeck_store::{ConfigTransaction, Edits, Result, Store, nodes};
 
 pub fn parse_label(field: &str, text: Option<&str>) -> Result<Option<String>> {
-    let given = text.filter(|text| !text.trim().is_empty());
-    given
-        .map(|text| parse_field(field, text).map(|label: Label| label.as_str().to_owned()))
-        .transpose()
+    let Some(text) = text.filter(|text| !text.trim().is_empty()) else { return Ok(None) };
+    Ok(Some(parse_field::<Label>(field, text)?.as_str().to_owned()))
 }
 
 pub fn parse_placement(weight: i64, zone: Option<&str>) -> Result<Placement> {

@@ -16,12 +16,11 @@ use memdeck_model::{
     nodes::{NewNode, NodeFacts},
     problem::Problem,
     rebalance::{MAX_NODES, Rebalance},
-    routing::NodeEndpoint,
 };
 use memdeck_node_io::{probe::check_version, stats::StatsReading};
 use memdeck_planner::{
     drift::usual_settings,
-    host_room::{HostRoom, NODE_PORTS, address_at, parse_start},
+    host_room::{HostRoom, NODE_PORTS, address_at, cannot_start, parse_start},
     node::{ManagedProcess, NodeRecord},
     placement::Placement,
     topology::Topology,
@@ -71,11 +70,10 @@ impl PlannedStart {
     fn newcomer(&self) -> ExaminedNode {
         let mut reading = StatsReading::default();
         reading.facts.clone_from(&self.facts);
-        let address: NodeAddress = address_at(self.ip, self.planned_port);
         ExaminedNode {
             name: self.planned_name.clone(),
             placement: self.placement.clone(),
-            endpoint: NodeEndpoint { address, tls: None, login: None },
+            endpoint: address_at(self.ip, self.planned_port).into(),
             reading,
             settings: None,
             process: Some(self.process(self.planned_port)),
@@ -102,12 +100,8 @@ impl StartPlanner {
         let placement = parse_placement(start.weight.unwrap_or(1), start.zone.as_deref())?;
         let (settings, port) = parse_start(start, self.usual)?;
         let (ip, facts) = (room.ip(), room.facts_with(&settings));
-        check_version(facts.version.as_deref()).map_err(|problem| {
-            Problem::conflict(
-                "host",
-                format!("The host {} can start no node. {problem}", host.name),
-            )
-        })?;
+        check_version(facts.version.as_deref())
+            .map_err(|problem| cannot_start(&host.name, &problem.message))?;
         room.take(settings.memory_mb, port)?;
         // From the top, where a later start is unlikely to ask for one.
         let mut ports = port.map_or(NODE_PORTS, |port| port..=port).rev();
@@ -287,11 +281,10 @@ impl NodeAdmission {
         let Some(status) = agent.process(start.order.id) else { return Ok(None) };
         match status.state {
             ProcessState::Starting => Ok(None),
-            ProcessState::Running => Ok(start
-                .order
-                .port
-                .or(status.port)
-                .map(|port| StartedProcess { port, pid: status.pid })),
+            ProcessState::Running => {
+                let port: Option<u16> = start.order.port.or(status.port);
+                Ok(port.map(|port| StartedProcess { port, pid: status.pid }))
+            }
             ProcessState::Crashed | ProcessState::Failed => Err(failure(&start.host_name, status)),
         }
     }

@@ -116,7 +116,7 @@ impl Collector {
         let mut link: Option<(AdminConnection, NodeReport)> = None;
         let mut second = Utc::now().timestamp();
         // A new node's counting starts from its probe, so that the first second's traffic is not lost.
-        if let Some(NodeReport { reading, .. }) = self.board.latest(node).and_then(|it| it.answer) {
+        if let Some(reading) = self.board.reading(node) {
             lock(&self.baselines).entry(node).or_insert(LastReading { second, reading });
         }
         let meter = self.meters.of(node);

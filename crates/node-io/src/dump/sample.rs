@@ -24,12 +24,13 @@ const MAX_ROWS: usize = 500_000;
 /// For the dump, and again for `stats cachedump`.
 const SAMPLE_WAIT: Duration = Duration::from_secs(6);
 /// `stats cachedump` holds a class's lock while it writes its answer.
-const ROWS_OF_CLASS: usize = 2000;
+const ROWS_OF_CLASS: u64 = 2000;
 const MAX_CLASSES: usize = 255;
 /// An item's header, CAS value and line ends, which `stats cachedump` leaves out of its size.
 const ITEM_OVERHEAD: u32 = 59;
 
 /// What has been seen of a server's keys.
+#[derive(Default)]
 pub struct OldKeySample {
     prefix: Vec<u8>,
     most: usize,
@@ -56,10 +57,7 @@ impl OldKeySample {
         folder: &Path,
         deadline: Instant,
     ) -> Self {
-        let (seen, hasher, count, bytes, keys, is_complete, is_refused) = Default::default();
-        let prefix: Vec<u8> = prefix.into();
-        let mut sample =
-            Self { prefix, most, seen, hasher, count, bytes, keys, is_complete, is_refused };
+        let mut sample = Self { prefix: prefix.into(), most, ..Self::default() };
         let until = || deadline.min(Instant::now() + SAMPLE_WAIT);
         if server.listing != KeyListing::Unavailable {
             let dumped = timeout_at(until(), sample.read_dump(server, folder)).await;
@@ -120,22 +118,12 @@ impl OldKeySample {
     /// Lists the head of each slab class.
     async fn read_classes(&mut self, server: &CatalogNode) -> Result<(), NodeError> {
         let mut admin = AdminConnection::connect(&server.endpoint, NODE_WAIT).await?;
-        let mut classes: Vec<(u8, usize)> = Vec::new();
-        let class = |name: &[u8], value: &[u8]| {
-            let id: &[u8] = name.strip_prefix(b"items:")?.strip_suffix(b":number")?;
-            Some((
-                str::from_utf8(id).ok()?.parse().ok()?,
-                str::from_utf8(value).ok()?.parse().ok()?,
-            ))
-        };
-        admin
-            .each_stat(b"stats items\r\n", |name, value| classes.extend(class(name, value)))
-            .await?;
+        let mut classes: Vec<(u8, u64)> = admin.class_figures("number").await?;
         classes.truncate(MAX_CLASSES);
-        let largest: usize = classes.iter().map(|(_, items)| *items).max().unwrap_or(0);
+        let largest: u64 = classes.iter().map(|(_, items)| *items).max().unwrap_or(0);
         for (id, items) in &classes {
             // The same share of each class, so that the estimate is not skewed to small ones.
-            let rows: usize = items.div_ceil(largest.div_ceil(ROWS_OF_CLASS).max(1)).max(1);
+            let rows: u64 = items.div_ceil(largest.div_ceil(ROWS_OF_CLASS).max(1)).max(1);
             admin.send(format!("stats cachedump {id} {rows}\r\n").as_bytes()).await?;
             for row in 0..=rows {
                 match admin.read_line().await?.trim_ascii_end() {
@@ -148,8 +136,8 @@ impl OldKeySample {
                 }
             }
         }
-        let items: usize = classes.iter().fold(0, |sum, (_, items)| items.saturating_add(sum));
-        self.is_complete = self.seen.len() >= items;
+        let items: u64 = classes.iter().fold(0, |sum, (_, items)| items.saturating_add(sum));
+        self.is_complete = self.seen.len() as u64 >= items;
         Ok(())
     }
 }

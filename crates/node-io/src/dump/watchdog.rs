@@ -37,9 +37,9 @@ use rustix::{
 /// With this as its first argument, the program must call [`run_dump_watchdog`].
 pub const DUMP_WATCHDOG_ARGUMENT: &str = "--dump-watchdog";
 
-const LOOK_EVERY: Duration = Duration::from_millis(100);
-/// Counted in looks, so that a pause of the whole machine is not held against the control server.
-const LOOKS_TO_STALL: u32 = 5;
+const CHECK_EVERY: Duration = Duration::from_millis(100);
+/// Counted in checks, so that a pause of the whole machine is not held against the control server.
+const CHECKS_TO_STALL: u32 = 5;
 /// With less than this unread, a socket's buffer has room, and the node is not waiting.
 const STALL_BYTES: u64 = 8 * 1024;
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
@@ -156,28 +156,28 @@ impl Drop for Watchdog {
 struct WatchedDump {
     socket: OwnedFd,
     unread: u64,
-    same_looks: u32,
+    same_checks: u32,
 }
 
 impl WatchedDump {
     /// False once it has been ended.
-    fn look(&mut self) -> bool {
+    fn check(&mut self) -> bool {
         let unread = ioctl_fionread(&self.socket).unwrap_or(0);
         let is_stuck = unread >= STALL_BYTES && unread == self.unread;
-        (self.unread, self.same_looks) = (unread, if is_stuck { self.same_looks + 1 } else { 0 });
-        if self.same_looks == LOOKS_TO_STALL {
+        (self.unread, self.same_checks) = (unread, if is_stuck { self.same_checks + 1 } else { 0 });
+        if self.same_checks == CHECKS_TO_STALL {
             end(self.socket.as_fd());
         }
-        self.same_looks < LOOKS_TO_STALL
+        self.same_checks < CHECKS_TO_STALL
     }
 }
 
 /// The watchdog's whole life. It returns when the control server has ended.
 pub fn run_dump_watchdog() -> io::Result<()> {
     let channel = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    channel.set_read_timeout(Some(LOOK_EVERY))?;
+    channel.set_read_timeout(Some(CHECK_EVERY))?;
     let mut dumps: HashMap<u64, WatchedDump> = HashMap::new();
-    let mut looked = Instant::now();
+    let mut checked = Instant::now();
     loop {
         let mut space = [MaybeUninit::uninit(); cmsg_space!(ScmRights(1))];
         let mut attached = RecvAncillaryBuffer::new(&mut space);
@@ -189,16 +189,16 @@ pub fn run_dump_watchdog() -> io::Result<()> {
                 let number = u64::from_le_bytes(message);
                 dumps.remove(&number);
                 if let Some(RecvAncillaryMessage::ScmRights(sockets)) = attached.drain().next() {
-                    let watched = |socket| WatchedDump { socket, unread: 0, same_looks: 0 };
+                    let watched = |socket| WatchedDump { socket, unread: 0, same_checks: 0 };
                     dumps.extend(sockets.map(|socket| (number, watched(socket))));
                 }
             }
             Err(Errno::AGAIN | Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
-        if looked.elapsed() >= LOOK_EVERY {
-            looked = Instant::now();
-            dumps.retain(|_, dump| dump.look());
+        if checked.elapsed() >= CHECK_EVERY {
+            checked = Instant::now();
+            dumps.retain(|_, dump| dump.check());
         }
     }
 }

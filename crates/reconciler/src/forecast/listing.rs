@@ -237,8 +237,7 @@ impl<'a> KeyCounter<'a> {
             let mut missing: BTreeSet<usize> = BTreeSet::new();
             for (node, keys) in asked {
                 let (mut admin, _) = self.catalog.connect(node).await?;
-                let found = find_missing(&mut admin, &keys, &mut missing).await;
-                found.map_err(|error| ScanError::Transient(node, error.to_string()))?;
+                find_missing(&mut admin, &keys, &mut missing).await.map_err(ScanError::of(node))?;
             }
             let stays = |(index, _): &(usize, CopyCheck<'a>)| missing.contains(index) != at_origin;
             checks = checks.into_iter().enumerate().filter(stays).map(|(_, it)| it).collect();

@@ -145,8 +145,8 @@ impl LossCounter {
         let suspects = if row.has_gaps { catalog.holders() } else { dropped.nodes.clone() };
         // What is left of the sample without the keys that the suspects have as primaries.
         let missing = Mutex::new(sample);
-        let answering = self.board.answering(suspects.clone());
-        KeySample::list(&missing, catalog, answering, RECHECKS_AT_ONCE, KeySample::tick_off).await;
+        let nodes = self.board.answering(suspects.clone());
+        KeySample::list(&missing, catalog, nodes, RECHECKS_AT_ONCE, KeySample::mark_found).await;
         let missing = std::mem::take(&mut *lock(&missing));
 
         let mut db = self.store.connect().await?;

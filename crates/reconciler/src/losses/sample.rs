@@ -100,7 +100,7 @@ impl KeySample {
     }
 
     /// A key that has been found at its primary counts as expired, and so not as lost.
-    pub fn tick_off(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8], _: ListedItem) {
+    pub fn mark_found(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8], _: ListedItem) {
         if let Some((hash, 0, _)) = self.identify(catalog, node, stored) {
             self.hashed.get_mut(hash).into_iter().for_each(|key| key.expires = 0);
         }

@@ -21,12 +21,6 @@ pub(crate) fn evicted(reading: &StatsReading) -> u64 {
     stat(reading, "evictions").saturating_add(stat(reading, WITH_THEIR_PAGE))
 }
 
-/// `items:5:evicted` and its value.
-fn class_count(name: &[u8], value: &[u8]) -> Option<(u8, u64)> {
-    let class = str::from_utf8(name).ok()?.strip_prefix("items:")?.strip_suffix(":evicted")?;
-    Some((class.parse().ok()?, str::from_utf8(value).ok()?.parse().ok()?))
-}
-
 fn without_classes(reading: &StatsReading) -> EvictionCounters {
     EvictionCounters {
         incarnation: reading.incarnation(),
@@ -39,8 +33,7 @@ fn without_classes(reading: &StatsReading) -> EvictionCounters {
 pub(crate) async fn read(catalog: &Catalog, node: NodeId) -> Option<EvictionCounters> {
     let (mut admin, reading) = catalog.connect(node).await.ok()?;
     let mut counters = without_classes(&reading);
-    let take = |name: &[u8], value: &[u8]| counters.classes.extend(class_count(name, value));
-    within(NODE_WAIT, admin.each_stat(b"stats items\r\n", take)).await.ok()?;
+    counters.classes.extend(within(NODE_WAIT, admin.class_figures("evicted")).await.ok()?);
     Some(counters)
 }
 
@@ -51,7 +44,7 @@ pub(super) async fn read_if_changed(
     node: NodeId,
     last: Option<&EvictionCounters>,
 ) -> Option<EvictionCounters> {
-    let seen = without_classes(&board.latest(node)?.answer?.reading);
+    let seen = without_classes(&board.reading(node)?);
     match last {
         Some(last) if last.total == seen.total && last.incarnation == seen.incarnation => {
             Some(last.clone())

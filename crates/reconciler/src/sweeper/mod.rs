@@ -103,10 +103,9 @@ impl Sweeper {
         if call.buckets.len() > MAX_CALLED_BUCKETS {
             return Err(Problem::invalid("buckets", format!("Name at most {MAX_CALLED_BUCKETS}.")));
         }
-        let (called, snapshot): (HashSet<&BucketId>, _) =
-            (call.buckets.iter().collect(), self.hub.snapshot());
+        let snapshot = self.hub.snapshot();
         self.calls.0.send_modify(|calls| {
-            for bucket in snapshot.buckets.iter().filter(|bucket| called.contains(&bucket.id)) {
+            for bucket in call.buckets.iter().filter_map(|id| snapshot.bucket(*id)) {
                 calls.entry(bucket.cluster).or_default().insert(bucket.id);
             }
         });
@@ -118,10 +117,9 @@ impl Sweeper {
         let mut tasks: HashMap<ClusterId, AbortOnDropHandle<()>> = HashMap::new();
         loop {
             let snapshot = self.hub.snapshot();
-            tasks.retain(|id, task| {
-                !task.is_finished() && snapshot.clusters.iter().any(|cluster| cluster.id == *id)
-            });
-            self.loans.keep(|id| snapshot.clusters.iter().any(|cluster| cluster.id == id));
+            let exists = |id: ClusterId| snapshot.clusters.get(id).is_some();
+            tasks.retain(|id, task| !task.is_finished() && exists(*id));
+            self.loans.keep(exists);
             for cluster in &snapshot.clusters {
                 let (sweeper, id) = (self.clone(), cluster.id);
                 let sweep = supervise("sweeper", move || sweeper.clone().sweep_cluster(id));
@@ -134,7 +132,7 @@ impl Sweeper {
 
     fn levels(&self, cluster: ClusterId) -> NodeLevels {
         let snapshot = self.hub.snapshot();
-        let routes = snapshot.clusters.iter().filter(|route| route.id == cluster);
+        let routes = snapshot.clusters.get(cluster).into_iter();
         let figures = routes.flat_map(|route| &route.nodes).filter_map(|node| {
             let seen = self.board.latest(node.id).filter(|seen| seen.failures == 0)?;
             let reading = seen.answer?.reading;

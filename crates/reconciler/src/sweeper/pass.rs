@@ -257,18 +257,15 @@ impl SweepPass<'_> {
                     _ => None,
                 };
                 sample.offer(attribution::hash(key), TrackedKey::new(bucket, &item), sampled);
-                *match owner {
-                    KeyOwner::Bucket(_) => &mut split.buckets,
-                    KeyOwner::Garbage | KeyOwner::InTransit => &mut split.garbage,
-                    KeyOwner::Unmanaged => &mut split.outside,
-                } += amount(&item);
                 let page_bytes: u64 = slabs.map_or(0, |slabs| slabs.page_bytes(item.size.into()));
-                *match owner {
-                    KeyOwner::Bucket(_) => &mut fill.buckets,
-                    KeyOwner::InTransit => &mut fill.in_transit,
-                    KeyOwner::Garbage => &mut garbage_pages,
-                    KeyOwner::Unmanaged => &mut fill.other,
-                } += page_bytes;
+                let (listed, pages) = match owner {
+                    KeyOwner::Bucket(_) => (&mut split.buckets, &mut fill.buckets),
+                    KeyOwner::InTransit => (&mut split.garbage, &mut fill.in_transit),
+                    KeyOwner::Garbage => (&mut split.garbage, &mut garbage_pages),
+                    KeyOwner::Unmanaged => (&mut split.outside, &mut fill.other),
+                };
+                *listed += amount(&item);
+                *pages += page_bytes;
                 match owner {
                     KeyOwner::Bucket(index) => {
                         held[index].held += amount(&item);

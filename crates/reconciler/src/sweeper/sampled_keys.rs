@@ -7,7 +7,7 @@ use memdeck_model::{names::BucketId, routing::Snapshot, usage::Amount};
 use memdeck_node_io::{
     board::NodeBoard,
     catalog::Catalog,
-    swept_keys::{SampleRule, SweepListings},
+    swept_keys::{BucketListing, SampleRule, SweepListings},
 };
 use memdeck_protocol::{admin::ListedItem, keys::StoredKey};
 use memdeck_supervisor::lock;
@@ -24,14 +24,8 @@ impl KeySampling {
     pub fn new(catalog: &Catalog, snapshot: &Snapshot, board: &NodeBoard, lists: bool) -> Self {
         let known = board.swept_keys.rules();
         let rule = |id: BucketId| {
-            let slot_seed = || snapshot.bucket(id).map_or(id.0, |route| route.slot_seed());
-            (
-                id,
-                known
-                    .get(&id)
-                    .copied()
-                    .unwrap_or_else(|| SampleRule { slot_seed: slot_seed(), shift: 0 }),
-            )
+            let slot_seed: i64 = snapshot.bucket(id).map_or(id.0, |route| route.slot_seed());
+            (id, known.get(&id).copied().unwrap_or(SampleRule { slot_seed, shift: 0 }))
         };
         let rules: Vec<(BucketId, SampleRule)> =
             catalog.buckets.iter().map(|it| rule(it.id)).collect();
@@ -52,16 +46,11 @@ impl KeySampling {
 
     /// `held` is what each bucket has after the sweep, or nothing if it could not count.
     pub fn finish(&self, board: &NodeBoard, held: impl Iterator<Item = Amount>) {
-        let Some(mut listed) = self.listings.as_ref().map(|it| std::mem::take(&mut *lock(it)))
-        else {
-            return;
-        };
-        let mut counted = SweepListings::default();
-        for ((id, _), held) in self.rules.iter().zip(held) {
-            let mut listing = listed.buckets.remove(id).unwrap_or_default();
-            (listing.began, listing.held) = (self.began, held);
-            counted.buckets.insert(*id, listing);
-        }
-        board.swept_keys.note_listings(counted);
+        let Some(listings) = &self.listings else { return };
+        let mut listed = std::mem::take(&mut lock(listings).buckets);
+        board.swept_keys.note_listings(self.rules.iter().zip(held).map(|((id, _), held)| {
+            let listing: BucketListing = listed.remove(id).unwrap_or_default();
+            (*id, BucketListing { began: self.began, held, ..listing })
+        }));
     }
 }

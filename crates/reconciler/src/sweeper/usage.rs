@@ -52,18 +52,18 @@ impl UsageRecorder {
         }
         let (writer, catalog, evictions) =
             (writer.clone(), Arc::clone(catalog), std::mem::take(&mut self.unstored));
-        self.storing =
-            Some(AbortOnDropHandle::new(tokio::spawn(record_once("usage", async move {
-                let stored =
-                    timeout(STORE_WAIT, writer.store_usage(&catalog, &findings, &evictions)).await;
-                if stored != Ok(Ok(())) {
-                    return Err(evictions);
-                }
-                if findings.has_counted(&catalog) {
-                    timeout(STORE_WAIT, writer.publish_usage(catalog.cluster)).await.ok();
-                }
-                Ok(())
-            }))));
+        let store = async move {
+            let stored =
+                timeout(STORE_WAIT, writer.store_usage(&catalog, &findings, &evictions)).await;
+            if stored != Ok(Ok(())) {
+                return Err(evictions);
+            }
+            if findings.has_counted(&catalog) {
+                timeout(STORE_WAIT, writer.publish_usage(catalog.cluster)).await.ok();
+            }
+            Ok(())
+        };
+        self.storing = Some(AbortOnDropHandle::new(tokio::spawn(record_once("usage", store))));
         true
     }
 

@@ -78,11 +78,7 @@ impl FleetState<'_> {
 
     /// Those that are neither in maintenance nor being restarted.
     pub fn watched_nodes(&self) -> impl Iterator<Item = &NodeRecord> {
-        self.nodes.iter().filter(|node| !node.is_in_maintenance() && !self.is_restarting(node))
-    }
-
-    fn is_restarting(&self, node: &NodeRecord) -> bool {
-        node.restarting_until.is_some_and(|end| self.time < end)
+        self.nodes.iter().filter(|node| !node.is_in_maintenance() && !node.is_restarting(self.time))
     }
 
     /// Whether its figures are in part from maintenance or a planned restart.
@@ -103,7 +99,8 @@ impl FleetState<'_> {
         if node.is_in_maintenance() {
             return Some(AlertVerdict::Ended(ended_by_maintenance(node)));
         }
-        self.is_restarting(node).then(|| AlertVerdict::NoData("It is being restarted.".to_owned()))
+        node.is_restarting(self.time)
+            .then(|| AlertVerdict::NoData("It is being restarted.".to_owned()))
     }
 
     fn verdict_on_node(&self, alert: &AlertRow) -> AlertVerdict {
@@ -137,8 +134,7 @@ impl FleetState<'_> {
     }
 
     fn verdict_on_copies(&self, alert: &AlertRow) -> AlertVerdict {
-        let Some(cluster) = self.snapshot.clusters.iter().find(|it| it.id.0 == alert.subject_id)
-        else {
+        let Some(cluster) = self.snapshot.clusters.get(ClusterId(alert.subject_id)) else {
             return AlertVerdict::Ended("The cluster was deleted.".to_owned());
         };
         if let Some(BreachedLimit::Copies { map: copies, wanted }) = alert.breached.as_ref() {

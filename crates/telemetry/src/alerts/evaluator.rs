@@ -137,9 +137,9 @@ async fn apply(db: &mut Db, action: AlertAction<'_>) -> Result<()> {
 
 /// Whether there were any. Like every alert about a moment, they end without a message.
 async fn end_moments_in_maintenance(db: &mut Db, nodes: &[NodeRecord]) -> Result<bool> {
-    let resting = nodes.iter().filter(|node| node.is_in_maintenance());
+    let in_maintenance = nodes.iter().filter(|node| node.is_in_maintenance());
     let (ids, words): (Vec<String>, Vec<String>) =
-        resting.map(|node| (node.id.to_string(), ended_by_maintenance(node))).collect();
+        in_maintenance.map(|node| (node.id.to_string(), ended_by_maintenance(node))).collect();
     Ok(!ids.is_empty() && alerts::end_moments_of_nodes(db, &ids, &words).await?)
 }
 

@@ -64,11 +64,10 @@ impl<'a> ScopeFigures<'a> {
                 SubjectKind::Node => (id.to_string(), 0),
                 _ => (one.name.to_owned(), *id),
             };
-            let mut clusters = self.fleet.snapshot.clusters.iter();
             Some(Breach {
                 subject_kind: *scope,
                 subject,
-                cluster: clusters.find(|it| it.id == one.cluster).map(|it| it.name.clone()),
+                cluster: self.fleet.snapshot.clusters.get(one.cluster).map(|it| it.name.clone()),
                 message: format!(
                     "The {} of the {scope} {} is {}, {comparison} {}.",
                     metric.title(),

@@ -9,7 +9,7 @@ use memdeck_store::{Result, Store, disk, findings};
 const WRITE_EVERY: TimeDelta = TimeDelta::minutes(1);
 
 /// The last look that is stored, and what has been seen since.
-struct RecordedLook {
+struct RecordedFindings {
     period: i64,
     at: DateTime<Utc>,
     /// The last look that found just the same.
@@ -20,7 +20,7 @@ struct RecordedLook {
 
 #[derive(Default)]
 pub(crate) struct FindingRecorder {
-    last: Option<RecordedLook>,
+    last: Option<RecordedFindings>,
     trimmed_at: DateTime<Utc>,
 }
 
@@ -37,7 +37,8 @@ impl FindingRecorder {
         found.sort_unstable();
         // After a gap, or a clock that was set back, nothing is known of the time between.
         self.last.take_if(|last| at < last.confirmed_at || at > last.at + findings::MAX_GAP);
-        let is_same = |last: &&mut RecordedLook| last.found == found && at < last.at + WRITE_EVERY;
+        let is_same =
+            |last: &&mut RecordedFindings| last.found == found && at < last.at + WRITE_EVERY;
         if let Some(last) = self.last.as_mut().filter(is_same) {
             last.confirmed_at = at;
             return Ok(());
@@ -50,7 +51,7 @@ impl FindingRecorder {
         let mut db = store.begin().await?;
         let period: i64 = findings::record(&mut db, at, findings, earlier).await?;
         db.commit().await?;
-        self.last = Some(RecordedLook { period, at, confirmed_at: at, found });
+        self.last = Some(RecordedFindings { period, at, confirmed_at: at, found });
         if (at - self.trimmed_at).abs() >= WRITE_EVERY {
             findings::forget_old(&mut *store.connect().await?, at - kept).await?;
             self.trimmed_at = at;

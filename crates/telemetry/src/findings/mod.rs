@@ -55,11 +55,8 @@ pub struct FindingBoard {
 impl FindingBoard {
     pub fn of(&self, cluster: ClusterId) -> Findings {
         let FindingLists { at, by_cluster, .. } = &*lock(&self.lists);
-        Findings {
-            items: by_cluster.get(&cluster).cloned().unwrap_or_default(),
-            next: None,
-            at: *at,
-        }
+        let items: Vec<Finding> = by_cluster.get(&cluster).cloned().unwrap_or_default();
+        Findings { items, next: None, at: *at }
     }
 
     /// A worker's step. Findings that have ended are `kept` for so long.

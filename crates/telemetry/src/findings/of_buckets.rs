@@ -112,7 +112,7 @@ fn too_large(
     Some((bucket.quota_mb as f64, Finding { quota_mb: Some(quarter), ..found }))
 }
 
-fn crowding(bucket: &BucketRoute, outlook: &SizingOutlook) -> Option<Ranked> {
+fn connection_limit(bucket: &BucketRoute, outlook: &SizingOutlook) -> Option<Ranked> {
     let limit = bucket.limits.connections.filter(|limit| *limit > 0)?;
     let share = outlook.connections as f64 / f64::from(limit);
     (share >= NEAR_LIMIT).then(|| {
@@ -139,5 +139,5 @@ pub fn all(
         quota_mb >= LARGE_MB && used / MB < quota_mb / 10 && swept.created_at < now - NEW_FOR;
     let large = is_roomy.then(|| too_large(bucket, outlook, used, watched)).flatten();
     let found = [never_read(bucket, outlook, now), too_small(bucket, outlook), large];
-    found.into_iter().chain([crowding(bucket, outlook)]).flatten()
+    found.into_iter().chain([connection_limit(bucket, outlook)]).flatten()
 }

@@ -65,7 +65,7 @@ pub(crate) fn merge(found: &mut Vec<Ranked>, mut evicted: Vec<Ranked>) {
 /// A cluster's quotas and its memory, in bytes.
 pub fn allocation(snapshot: &Snapshot, board: &NodeBoard, cluster: ClusterId) -> [u64; 2] {
     let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
-    let nodes = snapshot.clusters.iter().filter(|it| it.id == cluster).flat_map(|it| &it.nodes);
+    let nodes = snapshot.clusters.get(cluster).into_iter().flat_map(|it| &it.nodes);
     let limits = nodes.filter_map(|node| board.facts(node.id)?.capacity_bytes());
     let quotas = buckets.map(|bucket| bucket.quota_mb.saturating_mul(MB));
     [quotas.fold(0, u64::saturating_add), limits.fold(0, u64::saturating_add)]

@@ -25,7 +25,7 @@ pub const SECONDS: u32 = 30;
 /// A key is hot from this share of its node's requests and so many a second, and a danger from more.
 const HOT_SHARE: f64 = 0.25;
 const HOT_OPS: f64 = 200.0;
-const BURNING_OPS: f64 = 5000.0;
+const DANGEROUS_OPS: f64 = 5000.0;
 /// A node is skewed with so many ops a second, if that is so many times the others' for its weight.
 const SKEWED_OPS: f64 = 500.0;
 const SKEW: f64 = 2.0;
@@ -62,7 +62,7 @@ fn hot_key(key: &TopKey, node: &NodeRecord, coalesces: bool) -> Ranked {
         .to_owned(),
     ];
     let severity =
-        if key.ops_per_second < BURNING_OPS { Severity::Info } else { Severity::Warning };
+        if key.ops_per_second < DANGEROUS_OPS { Severity::Info } else { Severity::Warning };
     let found = finding(FindingKind::HotKey, severity, words);
     let (bucket, name) = (Some(key.bucket.clone()), Some(key.key.clone()));
     (key.ops_per_second, Finding { node: Some(node.id), bucket, key: name, ..found })
@@ -132,7 +132,8 @@ pub fn young_evictions(node: &NodeRecord, rate: f64, classes: &[SlabClass]) -> O
 
 /// What their figures and their last readings say of `nodes`, those of a cluster that are up.
 pub fn all(nodes: &[&NodeRecord], figures: &HashMap<i64, Point>, board: &NodeBoard) -> Vec<Ranked> {
-    let of_each = nodes.iter().flat_map(|node| [crowding(node, board), clock_drift(node, board)]);
+    let of_each =
+        nodes.iter().flat_map(|node| [connection_limit(node, board), clock_drift(node, board)]);
     skewed_nodes(nodes, figures).into_iter().chain(of_each.flatten()).collect()
 }
 
@@ -203,7 +204,7 @@ fn clock_drift(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
     Some((seconds as f64, of_node(FindingKind::ClockDrift, node, words)))
 }
 
-fn crowding(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
+fn connection_limit(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
     let next_step = "Restart it with a higher -c, shrink the clients' pools, or send them through \
                      a gateway, which needs one connection for each of its threads.";
     if board.is_full(node.id) {

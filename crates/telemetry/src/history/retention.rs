@@ -21,8 +21,8 @@ const ROLL_UPS: [(Tier, Tier); 2] = [(Tier::Seconds, Tier::Minutes), (Tier::Minu
 /// Which tier is to be rolled up into which, and up to when.
 fn due(marks: RollupMarks, now: i64) -> Option<(Tier, Tier, i64)> {
     ROLL_UPS.into_iter().find_map(|(finer, tier)| {
-        let ripe: i64 = floor(marks.end_of(finer).min(now - GRACE), tier.step());
-        (marks.end_of(tier) < ripe).then_some((finer, tier, ripe))
+        let until: i64 = floor(marks.end_of(finer).min(now - GRACE), tier.step());
+        (marks.end_of(tier) < until).then_some((finer, tier, until))
     })
 }
 

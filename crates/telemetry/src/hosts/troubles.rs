@@ -21,15 +21,6 @@ const FULL_LINK_SHARE: f64 = 0.9;
 #[derive(Clone, Default)]
 pub struct RecentLoads(VecDeque<(Range<i64>, HostLoad)>);
 
-/// How a figure of the last reports stands to its limit.
-enum LoadLevel {
-    /// With the newest figure that was.
-    Past(f64),
-    Below,
-    Unknown,
-    Unsteady,
-}
-
 impl RecentLoads {
     /// The Unix second at which the last ends.
     pub fn end(&self) -> Option<i64> {
@@ -42,7 +33,13 @@ impl RecentLoads {
         self.0.push_back((seconds, load));
     }
 
-    fn level(&self, limit: f64, figure: impl Fn(&HostLoad) -> Option<f64>) -> LoadLevel {
+    /// How a figure stands to its `limit`. `evidence` words the newest one that was past it.
+    fn judge(
+        &self,
+        limit: f64,
+        figure: impl Fn(&HostLoad) -> Option<f64>,
+        evidence: impl Fn(f64) -> String,
+    ) -> TroubleState {
         let length = |seconds: &Range<i64>| seconds.end - seconds.start;
         let newest_first = || self.0.iter().rev().map(|(it, load)| (length(it), figure(load)));
         let past = newest_first().filter_map(|(seconds, it)| Some((seconds, it?)));
@@ -50,15 +47,17 @@ impl RecentLoads {
         let calm = newest_first().take_while(|(_, it)| it.is_some_and(|figure| figure < limit));
         let calm: i64 = calm.map(|(seconds, _)| seconds).sum();
         match past[..] {
-            _ if calm >= SUSTAINED_SECONDS => LoadLevel::Below,
-            _ if newest_first().next().is_none_or(|(_, it)| it.is_none()) => LoadLevel::Unknown,
+            _ if calm >= SUSTAINED_SECONDS => TroubleState::Absent,
+            _ if newest_first().next().is_none_or(|(_, it)| it.is_none()) => {
+                TroubleState::Unknown("Its agent does not report that figure.")
+            }
             // One report may tell of a moment's burst, however long it stands for.
             [(_, newest), _, ..]
                 if past.iter().map(|it| it.0).sum::<i64>() >= SUSTAINED_SECONDS =>
             {
-                LoadLevel::Past(newest)
+                TroubleState::Present { weight: newest, evidence: evidence(newest) }
             }
-            _ => LoadLevel::Unsteady,
+            _ => TroubleState::Unknown("It has not been good for long enough to tell."),
         }
     }
 }
@@ -137,20 +136,9 @@ impl HostTrouble {
     }
 }
 
-fn state(level: LoadLevel, evidence: impl Fn(f64) -> String) -> TroubleState {
-    match level {
-        LoadLevel::Past(weight) => TroubleState::Present { weight, evidence: evidence(weight) },
-        LoadLevel::Below => TroubleState::Absent,
-        LoadLevel::Unknown => TroubleState::Unknown("Its agent does not report that figure."),
-        LoadLevel::Unsteady => {
-            TroubleState::Unknown("It has not been good for long enough to tell.")
-        }
-    }
-}
-
 fn swapping(loads: &RecentLoads) -> TroubleState {
-    let level = loads.level(SWAPPING_BYTES_PER_SECOND, |load| load.swapped_bytes_per_second);
-    state(level, |rate| {
+    let swapped = |load: &HostLoad| load.swapped_bytes_per_second;
+    loads.judge(SWAPPING_BYTES_PER_SECOND, swapped, |rate| {
         let effect: &str = "A request for an item that is swapped out waits for the disk.";
         format!("It moves {} a second to and from swap. {effect}", size(rate))
     })
@@ -166,12 +154,9 @@ fn link_full(report: &HostReport, loads: &RecentLoads) -> TroubleState {
         let most: f64 = rates.into_iter().flatten().reduce(f64::max)? / speed as f64;
         (most >= FULL_LINK_SHARE || !rates.contains(&None)).then_some(most)
     };
-    state(loads.level(FULL_LINK_SHARE, share), |share| {
-        format!(
-            "It carries {} of its {} a second, so requests queue.",
-            percent(share),
-            bytes(speed)
-        )
+    loads.judge(FULL_LINK_SHARE, share, |share| {
+        let (share, speed) = (percent(share), bytes(speed));
+        format!("It carries {share} of its {speed} a second, so requests queue.")
     })
 }
 

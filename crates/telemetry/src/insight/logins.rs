@@ -59,7 +59,7 @@ impl FailedLogins {
             let mut db = store.connect().await?;
             let logins = plural(failed as usize, "login");
             let snapshot = hub.snapshot();
-            let route = snapshot.buckets.iter().find(|bucket| Some(bucket.id) == subject);
+            let route = subject.and_then(|id| snapshot.bucket(id));
             let entry = match (subject, route) {
                 (None, _) => {
                     let message = format!("Refused {logins} under names that are no bucket's.");

@@ -80,13 +80,17 @@ impl KeySum {
     }
 }
 
+/// Whether a gateway can have written it.
+pub(super) fn is_key(text: &str) -> bool {
+    text.len() <= MAX_KEY * r"\x00".len() && !text.contains(char::is_control)
+}
+
 /// Whether a gateway can have measured it.
 fn is_sound(row: &KeyRates) -> bool {
     let rates = [row.ops, row.hits, row.misses, row.bytes, row.node_ops];
     row.ops > 0.0
         && rates.iter().all(|rate| (0.0..f32::INFINITY).contains(rate))
-        && row.key.len() <= MAX_KEY * r"\x00".len()
-        && !row.key.contains(char::is_control)
+        && is_key(&row.key)
 }
 
 impl TopKeyLists {

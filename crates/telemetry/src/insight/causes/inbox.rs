@@ -66,9 +66,7 @@ impl SampleInbox {
         self.reported_until.retain(|_, until| *until > now - LATE);
         let reported: i64 = self.reported_until.values().copied().min().unwrap_or(now - LATE);
         self.size = 0;
-        DueSeconds {
-            seconds: std::mem::take(&mut self.seconds),
-            complete_until: reported - SETTLING,
-        }
+        let seconds: Vec<SampledSecond> = std::mem::take(&mut self.seconds);
+        DueSeconds { seconds, complete_until: reported - SETTLING }
     }
 }

@@ -43,11 +43,9 @@ impl MissCauseTracker {
     pub(crate) fn enqueue(&self, gateway: &str, seconds: &[&ReportedSecond], skew: TimeDelta) {
         let skew: TimeDelta = Some(skew).filter(|skew| skew.abs() > MAX_SKEW).unwrap_or_default();
         let (mut inbox, now) = (lock(&self.inbox), Utc::now().timestamp_micros());
+        let skew: i64 = skew.num_milliseconds().saturating_mul(1000);
         for second in seconds {
-            let start: i64 = second
-                .at
-                .timestamp_micros()
-                .saturating_add(skew.num_milliseconds().saturating_mul(1000));
+            let start: i64 = second.at.timestamp_micros().saturating_add(skew);
             inbox.add(gateway, second, start.clamp(0, now + SECOND), now);
         }
     }

@@ -6,7 +6,7 @@ use memdeck_model::{names::NodeId, routing::Snapshot};
 use memdeck_node_io::board::NodeBoard;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct NodePast {
+pub(super) struct NodeLossTimes {
     /// In microseconds of Unix time. Zero is never.
     pub evicted_at: i64,
     pub flushed_at: i64,
@@ -15,33 +15,30 @@ pub(super) struct NodePast {
 }
 
 #[derive(Default)]
-pub(super) struct NodePasts(HashMap<NodeId, NodePast>);
+pub(super) struct NodeLossHistory(HashMap<NodeId, NodeLossTimes>);
 
-impl NodePasts {
+impl NodeLossHistory {
     pub fn update(&mut self, snapshot: &Snapshot, board: &NodeBoard, now: i64) {
-        let known: HashMap<NodeId, NodePast> = std::mem::take(&mut self.0);
+        let known: HashMap<NodeId, NodeLossTimes> = std::mem::take(&mut self.0);
         for id in snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes).map(|node| node.id) {
-            let before: Option<NodePast> = known.get(&id).copied();
-            let Some(counts) = board.stats(id, ["evictions", "cmd_flush"]) else {
-                self.0.extend(before.map(|past| (id, past)));
+            let before: Option<NodeLossTimes> = known.get(&id).copied();
+            let Some(reading) = board.reading(id) else {
+                self.0.extend(before.map(|times| (id, times)));
                 continue;
             };
-            let past = before.unwrap_or(NodePast { counts, ..NodePast::default() });
-            let at = |index: usize, last: i64| {
-                if counts[index] > past.counts[index] { now } else { last }
-            };
-            self.0.insert(
-                id,
-                NodePast {
-                    evicted_at: at(0, past.evicted_at),
-                    flushed_at: at(1, past.flushed_at),
-                    counts,
-                },
-            );
+            let counts = ["evictions", "cmd_flush"].map(|name| reading.stat(name).unwrap_or(0));
+            let mut times = before.unwrap_or(NodeLossTimes { counts, ..NodeLossTimes::default() });
+            if counts[0] > times.counts[0] {
+                times.evicted_at = now;
+            }
+            if counts[1] > times.counts[1] {
+                times.flushed_at = now;
+            }
+            self.0.insert(id, NodeLossTimes { counts, ..times });
         }
     }
 
-    pub fn of(&self, node: NodeId) -> NodePast {
+    pub fn of(&self, node: NodeId) -> NodeLossTimes {
         self.0.get(&node).copied().unwrap_or_default()
     }
 }

@@ -22,14 +22,15 @@ use memdeck_node_io::{
     board::NodeBoard,
     swept_keys::{BucketListing, SampleRule},
 };
-use memdeck_protocol::keys::{MAX_BODY, MAX_KEY};
+use memdeck_protocol::keys::MAX_BODY;
 use memdeck_store::families::{FamilyRow, PERIODS};
 use memdeck_supervisor::lock;
 
 use super::{
     inbox::{DueSeconds, SampledSecond},
-    nodes::NodePasts,
+    nodes::NodeLossHistory,
 };
+use crate::insight::top_keys::is_key;
 
 /// In the histories of all buckets, at about 50 bytes each.
 const MAX_KEYS: usize = 400_000;
@@ -73,17 +74,12 @@ type ReplayOutput = (Vec<FamilyRow>, Vec<(BucketId, i64, ByFamily<FamilyMemory>)
 pub(super) struct CauseReplay {
     buckets: HashMap<BucketId, FollowedBucket>,
     patterns: HashMap<BucketId, Vec<String>>,
-    nodes: NodePasts,
+    nodes: NodeLossHistory,
     pending: Vec<TimedEvent>,
     /// By their starts and lengths.
     periods: BTreeMap<(i64, i64), HashMap<BucketId, PeriodSums>>,
     /// An index into [`PERIODS`].
     period: usize,
-}
-
-/// Whether a gateway can have written it.
-fn is_key(text: &str) -> bool {
-    text.len() <= MAX_KEY * r"\x00".len() && !text.contains(char::is_control)
 }
 
 impl CauseReplay {
@@ -117,19 +113,15 @@ impl CauseReplay {
         self.follow(named.chain(listed), &lock(routing), now);
 
         due.seconds.into_iter().for_each(|second| self.take_second(second, now));
-        let evicted = |(bucket, key, at)| TimedEvent {
-            at,
-            bucket,
-            key,
-            second: at,
-            event: KeyEvent::EvictedForQuota,
-        };
-        self.pending.extend(evictions.into_iter().map(evicted));
+        for (bucket, key, at) in evictions {
+            let event = KeyEvent::EvictedForQuota;
+            self.pending.push(TimedEvent { at, bucket, key, second: at, event });
+        }
         let until: i64 =
             if self.pending.len() > MAX_PENDING { i64::MAX } else { due.complete_until };
         self.pending.sort_by_key(|event| event.at);
-        let ripe: usize = self.pending.partition_point(|event| event.at <= until);
-        let events: Vec<TimedEvent> = self.pending.drain(..ripe).collect();
+        let ready: usize = self.pending.partition_point(|event| event.at <= until);
+        let events: Vec<TimedEvent> = self.pending.drain(..ready).collect();
         let memory = listings
             .into_iter()
             .map(|(id, listing)| (id, listing.began / SECOND, self.take_listing(id, &listing, now)))
@@ -163,10 +155,8 @@ impl CauseReplay {
             self.buckets.entry(id).or_insert_with(|| {
                 let mut finder = FamilyFinder::default();
                 finder.patterns = self.patterns.get(&id).cloned().unwrap_or_default();
-                FollowedBucket {
-                    history: KeyHistory::new(past.is_seen_from_the_start, now),
-                    finder,
-                }
+                let history = KeyHistory::new(past.is_seen_from_the_start, now);
+                FollowedBucket { history, finder }
             });
         }
     }
@@ -176,19 +166,14 @@ impl CauseReplay {
         id: BucketId,
         second: i64,
     ) -> Option<(&mut FollowedBucket, &mut PeriodSums)> {
-        let (bucket, at, length) =
-            (self.buckets.get_mut(&id)?, (second + SECOND / 2) / SECOND, PERIODS[self.period]);
-        Some((
-            bucket,
-            self.periods.entry((at - at % length, length)).or_default().entry(id).or_default(),
-        ))
+        let bucket: &mut FollowedBucket = self.buckets.get_mut(&id)?;
+        let (at, length) = ((second + SECOND / 2) / SECOND, PERIODS[self.period]);
+        let period = self.periods.entry((at - at % length, length)).or_default();
+        Some((bucket, period.entry(id).or_default()))
     }
 
-    fn take_second(
-        &mut self,
-        SampledSecond { start, counts, samples, gaps }: SampledSecond,
-        now: i64,
-    ) {
+    fn take_second(&mut self, second: SampledSecond, now: i64) {
+        let SampledSecond { start, counts, samples, gaps } = second;
         for (id, hits, misses) in counts {
             if let Some((_, sums)) = self.sums_of(id, start) {
                 sums.counted.hits += hits as f64;
@@ -204,12 +189,8 @@ impl CauseReplay {
             for DrawnRequest(key, kind, weight, bytes, ttl) in requests {
                 let is_sound: bool = is_key(&key) && (0.0..MAX_WEIGHT).contains(&weight);
                 if let Some(kind) = RequestKind::from_code(kind).filter(|_| is_sound) {
-                    entry_of(&mut sums.families, &mut bucket.finder, &key).add_requests(
-                        kind,
-                        weight.into(),
-                        bytes,
-                        ttl,
-                    );
+                    let family = entry_of(&mut sums.families, &mut bucket.finder, &key);
+                    family.add_requests(kind, weight.into(), bytes, ttl);
                 }
             }
             let timed = |after: i32, key: u64, event: KeyEvent| TimedEvent {
@@ -229,11 +210,8 @@ impl CauseReplay {
         }
     }
 
-    fn replay(
-        &mut self,
-        TimedEvent { at, bucket: id, key, second, event }: TimedEvent,
-        routing: &RoutingHistory,
-    ) {
+    fn replay(&mut self, timed: TimedEvent, routing: &RoutingHistory) {
+        let TimedEvent { at, bucket: id, key, second, event } = timed;
         let Some((bucket, past)) = self.buckets.get_mut(&id).zip(routing.bucket(id)) else {
             return;
         };
@@ -318,12 +296,9 @@ impl CauseReplay {
                 let Some(bucket) = self.buckets.get_mut(&id) else { continue };
                 let families = condense(families, &mut bucket.finder, FamilySums::activity);
                 let whole = (counted.gets() > 0.0).then(|| (WHOLE_BUCKET.to_owned(), counted));
-                rows.extend(
-                    families
-                        .into_iter()
-                        .chain(whole)
-                        .map(|(name, sums)| (id, at, length, name, sums.to_stored())),
-                );
+                for (name, sums) in families.into_iter().chain(whole) {
+                    rows.push((id, at, length, name, sums.to_stored()));
+                }
             }
         }
         rows

@@ -21,8 +21,8 @@ use memdeck_model::{
     format::{count, megabytes, percent},
     insight::Sizing,
     link::{BucketCounters, MAX_REPORT_SECONDS, ReportedSecond},
-    names::{BucketId, ClusterId},
-    routing::{BucketRoute, Snapshot},
+    names::BucketId,
+    routing::Snapshot,
     trace::Trace,
 };
 use memdeck_planner::sharing::curve::MissCurve;
@@ -128,12 +128,8 @@ impl SizingModels {
 
     fn replay(&self, snapshot: &Snapshot, now: u32) {
         let (seconds, _) = mem::take(&mut *lock(&self.queue));
-        let routes: HashMap<BucketId, &BucketRoute> =
-            snapshot.buckets.iter().map(|bucket| (bucket.id, bucket)).collect();
-        let nodes: HashMap<ClusterId, usize> =
-            snapshot.clusters.iter().map(|cluster| (cluster.id, cluster.nodes.len())).collect();
         for QueuedSecond { bucket, at, traffic, connections, trace } in seconds {
-            let Some(route) = routes.get(&bucket) else { continue };
+            let Some(route) = snapshot.bucket(bucket) else { continue };
             if trace.is_none() && route.limits.connections.is_none() {
                 continue;
             }
@@ -144,8 +140,8 @@ impl SizingModels {
                 tracked.connections = (connections, at);
             }
             if let Some(trace) = trace {
-                let replicas = nodes.get(&route.cluster).map_or(1, |nodes| *nodes as u32);
-                let copies = u32::from(route.copies).min(replicas);
+                let nodes = snapshot.clusters.get(route.cluster).map_or(1, |it| it.nodes.len());
+                let copies = u32::from(route.copies).min(nodes as u32);
                 let shape =
                     BucketShape { quota_mb: route.quota_mb, copies, namespace: route.namespace };
                 tracked.model.feed(shape, at, traffic, &trace);
@@ -154,7 +150,7 @@ impl SizingModels {
         let mut buckets = lock(&self.buckets);
         buckets.retain(|id, tracked| {
             let heard = tracked.model.last_heard().max(tracked.connections.1);
-            routes.contains_key(id) && now.saturating_sub(heard) < KEPT_SECONDS
+            snapshot.bucket(*id).is_some() && now.saturating_sub(heard) < KEPT_SECONDS
         });
         keep_within(MAX_ENTRIES, &mut buckets, now);
     }

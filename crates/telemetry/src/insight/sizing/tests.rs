@@ -136,7 +136,7 @@ fn an_application_that_stores_nothing_it_misses_is_not_credited_with_stores() {
 }
 
 #[test]
-fn a_flush_empties_the_miniatures_and_a_new_quota_keeps_them() {
+fn a_flush_empties_the_simulated_caches_and_a_new_quota_keeps_them() {
     let mut load = TestLoad::new(2000, 0);
     load.run(10, 0.0).shape.quota_mb = 32;
     load.run(2, 0.0).expect([0.53, 1.0, 1.0, 1.0]);

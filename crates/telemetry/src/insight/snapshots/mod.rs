@@ -8,7 +8,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     insight::{KeyOrder, Sizing, TopKey, TopKeys},
     link::KeyRates,
-    names::{BucketId, ClusterId},
+    names::BucketId,
     routing::Snapshot,
 };
 use memdeck_store::{
@@ -96,13 +96,11 @@ pub(crate) fn take_top_keys(
     }
     let names: HashMap<BucketId, &str> =
         routing.buckets.iter().map(|it| (it.id, it.name.as_str())).collect();
-    let clusters: HashMap<BucketId, ClusterId> =
-        routing.buckets.iter().map(|it| (it.id, it.cluster)).collect();
     let mut rows: HashMap<(u8, SnapshotSubject), Vec<&KeyRates>> = HashMap::new();
     for row in current.iter().flat_map(|list| list.iter()) {
-        let Some(&cluster) = clusters.get(&row.bucket) else { continue };
+        let Some(bucket) = routing.bucket(row.bucket) else { continue };
         let subjects = [
-            SnapshotSubject::ClusterKeys(cluster),
+            SnapshotSubject::ClusterKeys(bucket.cluster),
             SnapshotSubject::NodeKeys(row.node),
             SnapshotSubject::BucketKeys(row.bucket),
         ];
