@@ -238,20 +238,16 @@ mod tests {
         // Half of what was seen is buckets', and half of what was served was not seen.
         window.add(figures(100, 200), requests());
         let sample = window.sample().unwrap();
-        assert_eq!(
-            (sample.sampled_ops, sample.ops_per_second, sample.hit_ratio),
-            (50, 200.0, Some(0.75))
-        );
+        assert_eq!((sample.sampled_ops, sample.ops_per_second), (50, 200.0));
+        assert_eq!(sample.hit_ratio, Some(0.75));
         let hot = &sample.hot_keys[0];
         assert_eq!((hot.key.as_str(), hot.ops_per_second, hot.value_bytes), ("user:7", 120.0, 200));
         let [users, pages] = &sample.families[..] else { panic!("{sample:?}") };
         assert_eq!((users.pattern.as_str(), users.gets, users.causes.len()), ("user:*", 800, 0));
         assert_eq!((pages.mean_value_bytes, pages.typical_ttl_seconds), (Some(900), Some(60)));
         let cost = sample.cost;
-        assert_eq!(
-            (cost.watched_share, cost.lines_per_second, cost.bytes_per_second),
-            (0.1, 20.0, 2000.0)
-        );
+        assert_eq!(cost.watched_share, 0.1);
+        assert_eq!((cost.lines_per_second, cost.bytes_per_second), (20.0, 2000.0));
         assert_eq!((cost.cpu_watched, cost.cpu_unwatched), (Some(0.5), Some(0.25)));
     }
 
@@ -265,9 +261,7 @@ mod tests {
         window.add(figures(0, 0), Vec::new());
         assert_eq!(window.sample().unwrap().ops_per_second, 50.0);
         (0..KEPT_BURSTS).for_each(|_| window.add(figures(0, 0), Vec::new()));
-        assert_eq!(
-            (window.bursts.len(), window.sample().unwrap().hot_keys.len()),
-            (KEPT_BURSTS, 0)
-        );
+        assert_eq!(window.bursts.len(), KEPT_BURSTS);
+        assert!(window.sample().unwrap().hot_keys.is_empty());
     }
 }

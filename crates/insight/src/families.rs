@@ -124,10 +124,8 @@ pub fn describe_families(
     let all_bytes: f64 = memory.into_iter().flat_map(|it| it.values()).map(|it| it.bytes).sum();
     let busy =
         traffic.iter().map(|(name, it)| (name.as_str(), it.activity() / all_activity.max(1.0)));
-    let large = memory
-        .into_iter()
-        .flatten()
-        .map(|(name, it)| (name.as_str(), it.bytes / all_bytes.max(1.0)));
+    let held = memory.into_iter().flatten();
+    let large = held.map(|(name, it)| (name.as_str(), it.bytes / all_bytes.max(1.0)));
     let names = FamilyNames::of(busy.chain(large), patterns);
     let (mut traffic, memory) = (names.regroup(traffic), memory.map(|it| names.regroup(it)));
     for name in memory.iter().flat_map(|it| it.keys()).chain(patterns) {
@@ -177,10 +175,8 @@ mod tests {
         traffic.extend([("user:*".into(), hits(1000.0)), ("user:bob".into(), hits(5.0))]);
         let all = describe_families(&traffic, None, &[]);
         assert_eq!((all[0].pattern.as_str(), all[0].gets, all[0].bytes), ("user:*", 1005, None));
-        assert_eq!(
-            (all[1].pattern.as_str(), all[1].gets, all.len()),
-            (OTHER_FAMILY, 30, MAX_FAMILIES + 1)
-        );
+        assert_eq!((all[1].pattern.as_str(), all[1].gets), (OTHER_FAMILY, 30));
+        assert_eq!(all.len(), MAX_FAMILIES + 1);
         let own = describe_families(&traffic, None, &["u*".into(), "none*".into()]);
         assert_eq!((own[0].custom, own[0].gets, own.last().unwrap().hit_ratio), (true, 1015, None));
     }
@@ -193,10 +189,8 @@ mod tests {
         let found = causes_of(&[("a".into(), known), ("b".into(), unfollowed)].into(), 40.0);
         let first: Vec<_> = found.iter().take(2).map(|it| (it.cause, it.share)).collect();
         assert_eq!(first, [(MissCause::Expired, 0.75), (MissCause::Unknown, 0.25)]);
-        assert_eq!(
-            causes_of(&ByFamily::new(), 5.0)[0],
-            CauseShare { cause: MissCause::Unknown, share: 1.0 }
-        );
+        let unknown = CauseShare { cause: MissCause::Unknown, share: 1.0 };
+        assert_eq!(causes_of(&ByFamily::new(), 5.0)[0], unknown);
         assert_eq!(causes_of(&ByFamily::new(), 0.0), []);
     }
 }

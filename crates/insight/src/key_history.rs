@@ -28,7 +28,7 @@ const EXPIRY_SLACK: i64 = 3 * SECOND / 2;
 const NOTICED_WITHIN: i64 = 2 * SECOND;
 
 #[derive(Clone, Copy)]
-struct KeyPast {
+struct FollowedKey {
     stored_at: i64,
     /// `i64::MAX` is never.
     expires_at: i64,
@@ -51,8 +51,9 @@ pub struct MissContext {
     pub is_unlisted: bool,
 }
 
+#[derive(Default)]
 pub struct KeyHistory {
-    keys: HashMap<u64, KeyPast>,
+    keys: HashMap<u64, FollowedKey>,
     /// One key in 2 to this power is followed.
     shift: u8,
     /// That of the keys whose misses count. The others have not been followed for long enough.
@@ -72,19 +73,8 @@ fn seconds(time: i64) -> u32 {
 impl KeyHistory {
     /// `is_empty` is whether the bucket has had no store so far.
     pub fn new(is_empty: bool, now: i64) -> Self {
-        let (keys, shift, counted_shift, shift_needed_at, shift_lowered_at, listed_at) =
-            Default::default();
         let learning_until: i64 = if is_empty { 0 } else { now + LEARNING };
-        Self {
-            keys,
-            shift,
-            counted_shift,
-            shift_needed_at,
-            shift_lowered_at,
-            learning_until,
-            gap_at: now,
-            listed_at,
-        }
+        Self { learning_until, gap_at: now, ..Self::default() }
     }
 
     pub fn shift(&self) -> u8 {
@@ -126,8 +116,8 @@ impl KeyHistory {
     pub fn make_room(&mut self, now: i64) {
         let (before, long_ago) = (self.keys.len(), now - KEPT_WHEN_GONE);
         let is_listed_since =
-            |key: &KeyPast| self.listed_at > i64::from(key.seen_at) * SECOND + SECOND;
-        let is_gone = |key: &KeyPast| {
+            |key: &FollowedKey| self.listed_at > i64::from(key.seen_at) * SECOND + SECOND;
+        let is_gone = |key: &FollowedKey| {
             key.removed.is_some() || key.expires_at < long_ago || is_listed_since(key)
         };
         self.keys.retain(|_, key| key.seen_at > seconds(long_ago) || !is_gone(key));
@@ -136,7 +126,7 @@ impl KeyHistory {
         }
     }
 
-    fn insert(&mut self, key: u64, past: KeyPast, now: i64) {
+    fn insert(&mut self, key: u64, past: FollowedKey, now: i64) {
         if self.keys.len() >= MAX_KEYS && self.shift < MAX_SHIFT {
             self.make_room(now);
         }
@@ -146,20 +136,14 @@ impl KeyHistory {
     }
 
     pub fn change(&mut self, key: u64, kind: ChangeKind, ttl: u32, at: i64) {
-        let known: Option<KeyPast> = self.keys.get(&key).copied();
+        let known: Option<FollowedKey> = self.keys.get(&key).copied();
         let expires_at: i64 = if ttl == 0 { i64::MAX } else { at + i64::from(ttl) * SECOND };
-        let stored = KeyPast {
-            stored_at: at,
-            expires_at,
-            seen_at: seconds(at),
-            removed: None,
-            missed: None,
-        };
+        let stored = FollowedKey::stored(at, expires_at);
         let removed =
-            |cause: MissCause| KeyPast { expires_at: i64::MAX, removed: Some(cause), ..stored };
-        let past: KeyPast = match kind {
+            |cause: MissCause| FollowedKey { expires_at: i64::MAX, removed: Some(cause), ..stored };
+        let past: FollowedKey = match kind {
             ChangeKind::Stored | ChangeKind::Touched => {
-                KeyPast { missed: known.and_then(|it| it.missed), ..stored }
+                FollowedKey { missed: known.and_then(|it| it.missed), ..stored }
             }
             ChangeKind::Deleted => removed(MissCause::Deleted),
             ChangeKind::Expired => removed(MissCause::Expired),
@@ -176,30 +160,14 @@ impl KeyHistory {
             return known.seen_at = known.seen_at.max(seconds(at));
         }
         let expires_at: i64 = expires.map_or(i64::MAX, |time| i64::from(time) * SECOND);
-        self.insert(
-            key,
-            KeyPast {
-                stored_at: at,
-                expires_at,
-                seen_at: seconds(at),
-                removed: None,
-                missed: None,
-            },
-            at,
-        );
+        self.insert(key, FollowedKey::stored(at, expires_at), at);
     }
 
     pub fn evicted_for_quota(&mut self, key: u64, at: i64) {
-        let unheard = KeyPast {
-            stored_at: at,
-            expires_at: i64::MAX,
-            seen_at: seconds(at),
-            removed: None,
-            missed: None,
-        };
-        let known: KeyPast = self.keys.get(&key).copied().unwrap_or(unheard);
+        let known: FollowedKey =
+            self.keys.get(&key).copied().unwrap_or(FollowedKey::stored(at, i64::MAX));
         if known.stored_at <= at && known.removed.is_none() {
-            self.insert(key, KeyPast { removed: Some(MissCause::EvictedByQuota), ..known }, at);
+            self.insert(key, FollowedKey { removed: Some(MissCause::EvictedByQuota), ..known }, at);
         }
     }
 
@@ -224,7 +192,11 @@ impl KeyHistory {
     }
 }
 
-impl KeyPast {
+impl FollowedKey {
+    fn stored(at: i64, expires_at: i64) -> Self {
+        Self { stored_at: at, expires_at, seen_at: seconds(at), removed: None, missed: None }
+    }
+
     /// An item that would have expired by now counts as expired, whatever took it sooner: more
     /// memory would not have made this get a hit.
     fn cause(&self, at: i64, context: MissContext, unheard: MissCause) -> MissCause {
@@ -276,11 +248,8 @@ mod tests {
         ] {
             let mut history = KeyHistory::new(true, T);
             history.change(1, kind, ttl, T);
-            assert_eq!(
-                history.miss(1, T + 10 * SECOND, context),
-                Some((cause, 1.0)),
-                "{kind:?} {ttl}"
-            );
+            let found = history.miss(1, T + 10 * SECOND, context);
+            assert_eq!(found, Some((cause, 1.0)), "{kind:?} {ttl}");
             assert_eq!(history.miss(2, T, context), Some((Cause::NeverStored, 1.0)));
         }
     }
@@ -309,10 +278,8 @@ mod tests {
         assert_eq!(causes, [Cause::Unknown, Cause::NeverStored]);
         history.evicted_for_quota(2, T);
         history.miss(2, T, MissContext::default());
-        assert_eq!(
-            history.miss(1, T + LEARNING, MissContext::default()).unwrap().0,
-            Cause::Unknown
-        );
+        let (cause, _) = history.miss(1, T + LEARNING, MissContext::default()).unwrap();
+        assert_eq!(cause, Cause::Unknown);
     }
 
     #[test]
@@ -325,16 +292,13 @@ mod tests {
         }
         let mut misses = [0.0; 3];
         for key in &keys {
-            if let Some((cause, weight)) =
-                history.miss(*key, T + 2 * SECOND, MissContext::default())
-            {
+            let found = history.miss(*key, T + 2 * SECOND, MissContext::default());
+            if let Some((cause, weight)) = found {
                 misses[cause as usize] += weight / 500_000.0;
             }
         }
-        assert!(
-            misses.iter().zip([0.25, 0.5, 0.25]).all(|(found, truth)| (found - truth).abs() < 0.02),
-            "{misses:?}"
-        );
+        let is_near = |(found, truth): (&f64, f64)| (found - truth).abs() < 0.02;
+        assert!(misses.iter().zip([0.25, 0.5, 0.25]).all(is_near), "{misses:?}");
     }
 
     #[test]

@@ -123,11 +123,13 @@ impl FamilyFinder {
     fn add_field(&mut self, text: &str, separator: &str, shape: &mut String) {
         let words: Vec<&str> = text.split_inclusive(JOINERS).collect();
         let bare = |index: usize| words[index].strip_suffix(JOINERS).unwrap_or(words[index]);
+        let joiner = |index: usize| &words[index][bare(index).len()..];
         let last_id: Option<usize> = (0..words.len()).rfind(|it| name_of_id(bare(*it)).is_some());
         let is_token: bool = text.len() > LONGEST_WORD && text.contains(char::is_uppercase);
         let mut index: usize = 0;
         while index < words.len() {
-            let (word, joiner) = (bare(index), &words[index][bare(index).len()..]);
+            let word: &str = bare(index);
+            let after: &str = if joiner(index).is_empty() { separator } else { joiner(index) };
             let is_mixed_case = || word.chars().skip(1).any(char::is_uppercase);
             if let Some(name) = name_of_id(word)
                 .or((is_token && last_id.is_some() && is_mixed_case()).then_some(""))
@@ -140,16 +142,8 @@ impl FamilyFinder {
                 } else {
                     last_id.unwrap_or(index).max(index)
                 };
-                shape.extend([
-                    if is_name { name } else { "" },
-                    "*",
-                    &words[index][bare(index).len()..],
-                ]);
-            } else if self.is_id_place(
-                shape,
-                if joiner.is_empty() { separator } else { joiner },
-                word,
-            ) {
+                shape.extend([if is_name { name } else { "" }, "*", joiner(index)]);
+            } else if self.is_id_place(shape, after, word) {
                 shape.push('*');
                 break;
             } else {
@@ -234,13 +228,10 @@ mod tests {
         let given = [" v2:* ", "", "*:cart"].map(str::to_owned);
         let mut finder =
             FamilyFinder { patterns: parse_patterns(&given).unwrap(), ..Default::default() };
-        assert_eq!(
-            ["v2:1:cart", "v3:1:cart", "v3:1"].map(|key| finder.family_of(key)),
-            ["v2:*", "*:cart", "v*:*"]
-        );
-        assert!(
-            parse_patterns(&["a*".into(), "ab*".into()]).unwrap_err().message.contains("takes all")
-        );
+        let families = ["v2:1:cart", "v3:1:cart", "v3:1"].map(|key| finder.family_of(key));
+        assert_eq!(families, ["v2:*", "*:cart", "v*:*"]);
+        let refusal = parse_patterns(&["a*".into(), "ab*".into()]).unwrap_err();
+        assert!(refusal.message.contains("takes all"));
         assert!(!matches("ab*ba", "aba") && matches("a**", "a") && !matches("a", "ab"));
     }
 

@@ -64,12 +64,8 @@ impl RoutingHistory {
         let changed = snapshot.clusters.changes_since(&last.clusters);
         for cluster in changed.into_iter().filter_map(|(_, new)| new) {
             for map in &cluster.maps {
-                self.compare(
-                    (cluster.id, map.copies),
-                    last.runs(cluster.id, map.copies),
-                    &map.runs,
-                    now,
-                );
+                let old: &[SlotRun] = last.runs(cluster.id, map.copies);
+                self.compare((cluster.id, map.copies), old, &map.runs, now);
             }
         }
     }
@@ -85,8 +81,8 @@ impl RoutingHistory {
             };
             let mut replicas = run_of(new, slot).into_iter().flat_map(|run| &run.replicas);
             if !replicas.any(|it| old.replicas.contains(it) || old.backfilling.contains(it)) {
-                self.emptied.entry(map).or_insert_with(|| vec![0; SLOTS].into())
-                    [usize::from(slot)] = now;
+                let times = self.emptied.entry(map).or_insert_with(|| vec![0; SLOTS].into());
+                times[usize::from(slot)] = now;
             }
         }
     }
@@ -97,11 +93,8 @@ impl RoutingHistory {
 
     /// Zero if it never has.
     pub fn slot_emptied_at(&self, bucket: &BucketPast, slot: u16) -> i64 {
-        self.emptied
-            .get(&bucket.map)
-            .and_then(|slots| slots.get(usize::from(slot)))
-            .copied()
-            .unwrap_or(0)
+        let times = self.emptied.get(&bucket.map);
+        times.and_then(|times| times.get(usize::from(slot))).copied().unwrap_or(0)
     }
 }
 
@@ -134,30 +127,19 @@ mod tests {
             (30, 5, None, &[2], &[], 30, 0),
             (40, 5, None, &[3], &[], 30, 40),
         ] {
-            let run = SlotRun {
-                first: 0,
-                last: 9,
-                replicas: replicas(epochs),
-                backfilling: replicas(backfilling),
-            };
+            let (replicas, backfilling) = (replicas(epochs), replicas(backfilling));
+            let run = SlotRun { first: 0, last: 9, replicas, backfilling };
             let maps = vec![SlotMap { copies: 1, runs: vec![run] }];
+            let bucket = BucketRoute { namespace, mirror, copies: 1, ..BucketRoute::default() };
             let snapshot = Snapshot {
                 clusters: vec![ClusterRoute { maps, ..ClusterRoute::default() }].into(),
-                buckets: vec![BucketRoute {
-                    namespace,
-                    mirror,
-                    copies: 1,
-                    ..BucketRoute::default()
-                }]
-                .into(),
+                buckets: vec![bucket].into(),
                 ..Snapshot::default()
             };
             history.follow(&Arc::new(snapshot), now);
             let past = history.bucket(BucketId(0)).unwrap();
-            assert_eq!(
-                (past.flushed_before(now), history.slot_emptied_at(&past, 9)),
-                (flushed, emptied)
-            );
+            assert_eq!(past.flushed_before(now), flushed);
+            assert_eq!(history.slot_emptied_at(&past, 9), emptied);
             assert!(!past.is_seen_from_the_start && past.flushed_before(29) == 0);
         }
     }

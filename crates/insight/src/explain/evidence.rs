@@ -22,10 +22,8 @@ pub struct BucketEvidence {
 impl BucketEvidence {
     pub(super) fn regrouped(self) -> Self {
         let weights = self.before.iter().chain(&self.during).chain(&self.earlier);
-        let names = FamilyNames::of(
-            weights.map(|(name, it)| (name.as_str(), it.activity())),
-            &self.patterns,
-        );
+        let weights = weights.map(|(name, it)| (name.as_str(), it.activity()));
+        let names = FamilyNames::of(weights, &self.patterns);
         let [earlier, before, during, lately] =
             [&self.earlier, &self.before, &self.during, &self.lately].map(|it| names.regroup(it));
         Self { earlier, before, during, lately, ..self }

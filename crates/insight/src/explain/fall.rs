@@ -55,9 +55,8 @@ pub fn find_fall(steps: &[ReadStep], from: i64) -> Option<Fall> {
     let mut best: Option<(f64, Fall)> = None;
     for first in (1..steps.len()).filter(|first| steps[*first].times.end > from) {
         for end in first + 1..=steps.len() {
-            for start in
-                [1, 3, 10].map(|times| first.saturating_sub((times * (end - first)).max(2)))
-            {
+            for times in [1, 3, 10] {
+                let start: usize = first.saturating_sub((times * (end - first)).max(2));
                 let ((hits_before, gets_before), (hits, gets)) =
                     (sum(start, first), sum(first, end));
                 let (ratio_before, ratio) = (hits_before / gets_before, hits / gets);
@@ -77,10 +76,8 @@ pub fn find_fall(steps: &[ReadStep], from: i64) -> Option<Fall> {
                 {
                     let before: Range<i64> = steps[start].times.start..steps[first - 1].times.end;
                     let during: Range<i64> = steps[first].times.start..steps[end - 1].times.end;
-                    best = Some((
-                        by_gets,
-                        Fall { before, during, ratio_before, ratio, gets_before, gets },
-                    ));
+                    let fall = Fall { before, during, ratio_before, ratio, gets_before, gets };
+                    best = Some((by_gets, fall));
                 }
             }
         }
@@ -117,10 +114,8 @@ mod tests {
             for (gets, wobble) in [(5, 0.0), (200, 0.0), (2000, 0.1)] {
                 let steady = steps(seed, gets, wobble, [0.8; 60].into_iter());
                 let rising = steps(seed, gets, wobble, (0..60).map(|at| f64::from(at) / 70.0));
-                assert!(
-                    find_fall(&steady, 30).or(find_fall(&rising, 30)).is_none(),
-                    "{seed} {gets}"
-                );
+                let fall = find_fall(&steady, 30).or(find_fall(&rising, 30));
+                assert!(fall.is_none(), "{seed} {gets}");
             }
         }
     }

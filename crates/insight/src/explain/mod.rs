@@ -70,15 +70,9 @@ fn new_misses(buckets: &[BucketEvidence], gets_before: f64, gets: f64) -> Vec<Ne
             let growth = net_of_learning(std::array::from_fn(|it| {
                 now[it] / gets - earlier[it] / gets_before
             }));
-            for (&cause, share) in
-                MissCause::ALL.iter().zip(growth).filter(|(_, share)| *share > 0.0)
-            {
-                grown.push(NewMisses {
-                    bucket: name.clone(),
-                    family: family.clone(),
-                    cause,
-                    share,
-                });
+            for (&cause, share) in MissCause::ALL.iter().zip(growth).filter(|it| it.1 > 0.0) {
+                let (bucket, family) = (name.clone(), family.clone());
+                grown.push(NewMisses { bucket, family, cause, share });
             }
         }
     }
@@ -138,14 +132,8 @@ mod tests {
         };
         let (earlier, before, during) =
             (families(10.0, 3600, 0.0), families(0.0, 30, 300.0), families(176.0, 30, 624.0));
-        let shop = BucketEvidence {
-            name: "shop".into(),
-            patterns: Vec::new(),
-            earlier,
-            before,
-            lately: during.clone(),
-            during,
-        };
+        let (name, lately) = ("shop".into(), during.clone());
+        let shop = BucketEvidence { name, patterns: Vec::new(), earlier, before, during, lately };
         let fall = Fall {
             before: 0..50_520,
             during: 50_520..50_580,
@@ -159,10 +147,8 @@ mod tests {
             found.summary,
             "Down from 70% to 60% at 14:02 UTC. 88% of the new misses are `product:*` keys that expired: their TTL fell from 1 h to 30 s."
         );
-        assert_eq!(
-            (found.cause, found.family.as_deref()),
-            (Some(MissCause::Expired), Some("product:*"))
-        );
+        assert_eq!(found.cause, Some(MissCause::Expired));
+        assert_eq!(found.family.as_deref(), Some("product:*"));
         assert_eq!(explain_fall(&fall, BTreeMap::new()).cause, Some(MissCause::Unknown));
     }
 }

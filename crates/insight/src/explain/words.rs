@@ -89,10 +89,8 @@ pub(super) fn no_fall(ratio: Option<f64>, usual: Option<(NewMisses, f64)>) -> St
     };
     let usual: String =
         usual.map(|it| format!(" {}.", share_of("misses", &it, false))).unwrap_or_default();
-    format!(
-        "Nothing stands out. The hit ratio was {}, and did not fall in this time.{usual}",
-        percent(ratio)
-    )
+    let ratio: String = percent(ratio);
+    format!("Nothing stands out. The hit ratio was {ratio}, and did not fall in this time.{usual}")
 }
 
 pub(super) fn fall(
@@ -166,10 +164,7 @@ fn largest_writer(bucket: &BucketEvidence, fall: &Fall) -> Option<String> {
     // A family that misses is stored again, which is an effect and no cause.
     let is_refill: bool = sums.stores < 1.5 * sums.misses && sums.hits > sums.misses / 10.0;
     (now > 2.0 * then && !is_refill && family != OTHER_FAMILY).then(|| {
-        format!(
-            "stores of `{family}` rose from {} to {} a second",
-            format::size(then),
-            format::size(now)
-        )
+        let (then, now) = (format::size(then), format::size(now));
+        format!("stores of `{family}` rose from {then} to {now} a second")
     })
 }
