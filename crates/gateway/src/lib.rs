@@ -41,7 +41,7 @@ pub use memdeck_gateway_core::messages::GatewayLimits;
 
 pub use self::{
     config::{GatewayConfig, GatewayStartError, HandoverConfig, SocketDirConfig, TlsFiles},
-    control::{CallResult, ControlApi, read_update, write_report, write_update},
+    control::{CallResult, ControlApi, HttpCallFailure, HttpControl, write_update},
     embedded::{LeasedEngine, RoutingClient},
     gateway::GatewayServer,
     handover::{Predecessor, TlsRelays},

@@ -11,7 +11,7 @@ use memdeck_model::problem::{Problem, ProblemKind};
 use rustls::ClientConfig;
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{control_server::HttpControl, pipe::EnginePipe};
+use super::{control_server::TokenControl, pipe::EnginePipe};
 use crate::{
     Error, Result,
     connection::MAX_WAITING,
@@ -42,7 +42,7 @@ impl InProcessRouter {
         let (name, zone) = (settings.name.clone().unwrap_or_else(own_name), settings.zone.clone());
         let mut limits = GatewayLimits::default();
         limits.node_timeout = settings.node_timeout.unwrap_or(limits.node_timeout);
-        let client = RoutingClient::start(name, zone, limits, HttpControl::new(settings, tls)?);
+        let client = RoutingClient::start(name, zone, limits, TokenControl::new(settings, tls)?);
         timeout(limit, client.started()).await.ok();
         match client.engine() {
             Err(problem) if problem.kind == ProblemKind::Invalid => {

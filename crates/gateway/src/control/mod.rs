@@ -1,6 +1,7 @@
 //! The calls to the control server, and the loops that make them.
 
 mod calls;
+mod http;
 mod publisher;
 mod reports;
 mod server;
@@ -8,7 +9,8 @@ mod subscriptions;
 
 pub use self::{
     calls::ControlCalls,
+    http::{HttpCallFailure, HttpControl},
     publisher::ChangePublisher,
     reports::send_reports,
-    server::{CallResult, ControlApi, read_update, write_report, write_update},
+    server::{CallResult, ControlApi, write_update},
 };
