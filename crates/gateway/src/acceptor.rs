@@ -4,7 +4,6 @@ use std::{
     fs,
     io::{self, Read, Write},
     net::{IpAddr, Ipv4Addr},
-    os::fd::OwnedFd,
     path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
@@ -27,7 +26,8 @@ use crate::{
     worker::WorkerMessage,
 };
 
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// After an accept that has failed, on any listener.
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Ends a connection whose peer has vanished, 90 s after its last packet.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
@@ -149,7 +149,7 @@ impl Acceptor {
                 };
                 self.arrivals.spawn_on(handshake, &worker.runtime);
             }
-            None => deliver(OwnedFd::from(socket).into()),
+            None => deliver(Transport::Plain(socket.into())),
         }
     }
 }
@@ -170,7 +170,7 @@ async fn secure(
         reject(stream.into_std()?.into(), &refusal::TLS_REQUIRED);
         Err(io::ErrorKind::PermissionDenied.into())
     } else {
-        Ok(OwnedFd::from(stream.into_std()?).into())
+        Ok(Transport::Plain(stream.into_std()?.into()))
     }
 }
 

@@ -9,7 +9,7 @@ use futures::future::OptionFuture;
 use memdeck_gateway_core::{
     engine::{BRIEF_CALL, FollowError, FollowStep, HEARTBEAT_LIMIT, SAVE_WAIT, SnapshotFollower},
     lock,
-    messages::{FollowerState, SavedUsage},
+    messages::{FollowerState, GatewayShared, SavedUsage},
     routing::Routes,
 };
 use memdeck_model::link::{FOLLOW_WAIT, Position};
@@ -20,8 +20,13 @@ use tokio::{
 };
 
 use crate::{
-    config::GatewayConfig, control::ControlApi, listeners::Listeners, pings::NodePings,
-    pool::WorkerPool, snapshot_file::SnapshotFile, usage_file,
+    config::GatewayConfig,
+    control::{ControlApi, sign_off},
+    listeners::Listeners,
+    pings::NodePings,
+    pool::WorkerPool,
+    snapshot_file::SnapshotFile,
+    usage_file,
 };
 
 /// How often ports that would not open and the certificate's files are tried again.
@@ -79,12 +84,7 @@ impl FollowLoop {
         loop {
             match self.follower.next_step() {
                 FollowStep::Send(command) => self.pool.broadcast(&command),
-                FollowStep::Settle(routes) => {
-                    self.pings.update(&routes);
-                    self.pinged = Arc::clone(&routes);
-                    self.follower.problems.ports = self.listeners.update(&routes).await;
-                    self.pool.draining.wait().await;
-                }
+                FollowStep::Settle(routes) => self.settle(&routes, None).await,
                 FollowStep::Acknowledged(routes) => _ = self.routes.send_replace(routes),
                 _ => break,
             }
@@ -140,7 +140,14 @@ impl FollowLoop {
                         Err(_) => saving = Some(task),
                     }
                 }
-                FollowStep::Settle(routes) => self.settle(&routes, saving.take(), control).await,
+                FollowStep::Settle(routes) => {
+                    let (shared, position) =
+                        (Arc::clone(&self.pool.calls.shared), self.follower.position());
+                    tokio::select! {
+                        () = self.settle(&routes, saving.take()) => {}
+                        () = send_heartbeats(control, &shared, position) => {}
+                    }
+                }
                 FollowStep::Acknowledged(routes) => {
                     self.listeners.serve_shared_port();
                     self.routes.send_replace(routes);
@@ -151,36 +158,16 @@ impl FollowLoop {
         }
     }
 
-    async fn settle(
-        &mut self,
-        routes: &Arc<Routes>,
-        saving: Option<JoinHandle<Option<String>>>,
-        control: &impl ControlApi,
-    ) {
+    async fn settle(&mut self, routes: &Arc<Routes>, saving: Option<JoinHandle<Option<String>>>) {
         if !routes.has_nodes_of(&self.pinged) {
             self.pings.update(routes);
         }
         self.pinged = Arc::clone(routes);
-        let settled = async {
-            let ports: Vec<String> = self.listeners.update(routes).await;
-            let saved = OptionFuture::from(saving).await;
-            self.pool.draining.wait().await;
-            (ports, saved)
-        };
-        let heartbeats = async {
-            loop {
-                sleep(FOLLOW_WAIT).await;
-                let call = control.follow(self.follower.position());
-                if let Ok(Ok(_)) = timeout(HEARTBEAT_LIMIT, call).await {
-                    self.follower.heartbeat_answered(Instant::now());
-                }
-            }
-        };
-        let (ports, saved) = tokio::select! { done = settled => done, never = heartbeats => never };
-        self.follower.problems.ports = ports;
-        if let Some(failure) = saved {
-            self.follower.problems.file = failure.ok().flatten();
+        self.follower.problems.ports = self.listeners.update(routes).await;
+        if let Some(saving) = saving {
+            self.follower.problems.file = saving.await.ok().flatten();
         }
+        self.pool.draining.wait().await;
     }
 
     /// Does `work` on the snapshot file, if there is one, away from the runtime's threads.
@@ -194,12 +181,21 @@ impl FollowLoop {
 
     /// Tells the control server to wait for this gateway no longer, and compacts the snapshot file.
     pub async fn leave(self, control: &impl ControlApi) {
-        let position = Position { leaving: true, ..self.follower.position() };
-        timeout(BRIEF_CALL, control.follow(position)).await.ok();
+        sign_off(control, self.follower.position()).await;
         if let Ok(Ok(Some(problem))) =
             timeout(BRIEF_CALL, self.on_file(|it| it.compact().err())).await
         {
             tracing::warn!("{problem}");
+        }
+    }
+}
+
+/// Never returns.
+async fn send_heartbeats(control: &impl ControlApi, shared: &GatewayShared, position: Position) {
+    loop {
+        sleep(FOLLOW_WAIT).await;
+        if let Ok(Ok(_)) = timeout(HEARTBEAT_LIMIT, control.follow(position.clone())).await {
+            shared.note_contact(Instant::now());
         }
     }
 }

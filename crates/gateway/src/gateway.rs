@@ -27,7 +27,7 @@ use crate::{
     acceptor::Acceptor,
     admin::AdminServer,
     config::{GatewayConfig, GatewayStartError},
-    control::{CallResult, ChangePublisher, ControlApi, send_reports},
+    control::{CallResult, ChangePublisher, ControlApi, send_calls, send_reports},
     follow::FollowLoop,
     handover::{HandoverServer, Predecessor, TlsRelays, listen_for_successors},
     in_process::InProcessConnector,
@@ -127,16 +127,9 @@ impl OpenedGateway {
     ) -> TlsRelays {
         let Self { config, admin, successors, acceptor, mut follower, routes, .. } = self;
         let (control, pool, routes, id) = (&control, &acceptor.pool, &routes, &config.identity.id);
-        let (calls, served) = (&*pool.calls, CancellationToken::new());
+        let (calls, restarts) = (&*pool.calls, &pool.calls.restarts);
+        let served = &CancellationToken::new();
         let mut changes = ChangePublisher::new(id.clone(), calls, routes.clone());
-        // Runs a loop again after each panic, unless serving has ended.
-        macro_rules! supervised {
-            ($name:literal, $work:expr) => {
-                async {
-                    while calls.restarts.panicked($name, $work).await && !served.is_cancelled() {}
-                }
-            };
-        }
         let handover = successors.zip(config.handover).map(|(listener, config)| HandoverServer {
             listener,
             config,
@@ -165,15 +158,12 @@ impl OpenedGateway {
             None
         };
         let serve = async {
+            let follow =
+                async { while restarts.panicked("snapshot loop", follower.run(control)).await {} };
             // Requests in flight may wait for a release or a flush, so the loops outlast them.
             let relays: Option<TlsRelays> = tokio::select! {
-                () = supervised!("snapshot loop", follower.run(control)) => None,
-                () = supervised!("flush loop", calls.send_flushes(control, routes.clone())) => None,
-                () = supervised!("sweep call loop", calls.send_sweeps(control)) => None,
-                () = supervised!("change publishing loop", changes.run(control)) => None,
-                () = supervised!("change polling loop", calls.subscriptions.run(control)) => None,
-                () = supervised!("fence call loop", calls.send_fences(control)) => None,
-                () = supervised!("key dump loop", calls.send_dumps(control)) => None,
+                () = follow => None,
+                () = send_calls(control, calls, &mut changes, routes, served) => None,
                 relays = end => relays,
             };
             served.cancel();
@@ -186,15 +176,17 @@ impl OpenedGateway {
         let admin = async {
             let server = AdminServer { pool: Arc::clone(pool), routes: routes.clone() };
             if let Some((listener, _)) = admin {
-                supervised!("admin port", server.serve(&listener, &served)).await;
+                restarts.supervise("admin port", served, || server.serve(&listener, served)).await;
             }
         };
         let file = config.snapshot_file.as_deref();
+        let report = || send_reports(control, id, calls, routes, served);
+        let save_usage = || usage_file::keep_saving(file, routes, served);
         let (relays, ..) = tokio::join!(
             serve,
             admin,
-            supervised!("report loop", send_reports(control, id, calls, routes, &served)),
-            supervised!("usage saving loop", usage_file::keep_saving(file, routes, &served)),
+            restarts.supervise("report loop", served, report),
+            restarts.supervise("usage saving loop", served, save_usage),
         );
         if relays.is_none() {
             follower.leave(control).await;

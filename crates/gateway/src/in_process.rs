@@ -1,12 +1,11 @@
 //! Connects the process that the gateway runs in to a bucket, with no port and no secret.
 
-use std::{net::Ipv4Addr, sync::Weak, time::Instant};
+use std::sync::Weak;
 
 use memdeck_dial::Stream;
-use memdeck_gateway_core::messages::{Ingress, NewClient};
 use memdeck_model::names::BucketId;
 
-use crate::{pool::WorkerPool, socket::Transport, worker::WorkerMessage};
+use crate::{pool::WorkerPool, worker::WorkerMessage};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -20,11 +19,9 @@ impl InProcessConnector {
     pub fn open(&self, bucket: BucketId) -> Option<Box<dyn Stream>> {
         let pool = self.0.upgrade().filter(|pool| !pool.stopping.is_cancelled())?;
         let (ours, theirs) = tokio::io::duplex(BUFFER_BYTES);
-        let (ingress, peer) = (Ingress::InProcess(bucket), Ipv4Addr::LOCALHOST.into());
-        let (login_by, permit) = (Instant::now(), pool.calls.shared.admit()?);
-        let client = NewClient { ingress, peer, login_by, permit };
-        let transport = Transport::Layered(Box::new(theirs));
-        pool.next_worker()?.messages.send(WorkerMessage::Accept(transport, client)).ok()?;
+        let message =
+            WorkerMessage::accept_in_process(&pool.calls.shared, bucket, Box::new(theirs))?;
+        pool.next_worker()?.messages.send(message).ok()?;
         Some(Box::new(ours))
     }
 }

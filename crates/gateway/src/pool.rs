@@ -7,10 +7,10 @@ use std::{
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     thread,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use memdeck_gateway_core::messages::{EngineCommand, EngineSettings, GatewayLimits, GatewayShared};
+use memdeck_gateway_core::messages::{EngineCommand, EngineSettings, GatewayLimits};
 use nix::sys::resource::{Resource, getrlimit};
 use tokio::{
     runtime::{Builder, Handle},
@@ -43,13 +43,11 @@ pub struct WorkerPool {
 
 impl WorkerPool {
     pub fn start(settings: &EngineSettings, uses_io_uring: bool) -> io::Result<Self> {
-        let mut settings = EngineSettings { pid: std::process::id(), ..settings.clone() };
-        settings.limits.max_connections = connections_possible(settings.limits);
         let count: usize = settings.threads.max(1);
-        let shared =
-            GatewayShared::new(EngineSettings { threads: count, ..settings }, Instant::now());
+        let mut settings = EngineSettings { threads: count, ..settings.clone() };
+        settings.limits.max_connections = connections_possible(settings.limits);
         let (workers, stopping, draining, threads, arrivals) = Default::default();
-        let calls = Arc::new(ControlCalls::new(shared));
+        let calls: Arc<ControlCalls> = ControlCalls::new(settings);
         calls.uses_io_uring.store(uses_io_uring, Relaxed);
         let mut pool = Self { calls, workers, stopping, draining, threads, arrivals };
         for index in 0..count {

@@ -11,6 +11,7 @@ use futures::FutureExt;
 use memdeck_gateway_core::lock;
 use memdeck_model::gateways::TaskFailures;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 /// The pause before a restart doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -58,6 +59,16 @@ impl RestartLog {
         sleep(self.fail(name, Instant::now())).await;
         self.resume(name);
         true
+    }
+
+    /// Runs `work` again after each panic, unless `served` is cancelled.
+    pub async fn supervise<F: Future<Output = ()>>(
+        &self,
+        name: &str,
+        served: &CancellationToken,
+        work: impl Fn() -> F,
+    ) {
+        while self.panicked(name, work()).await && !served.is_cancelled() {}
     }
 
     pub fn figures(&self) -> TaskFailures {

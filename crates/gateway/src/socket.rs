@@ -85,25 +85,13 @@ impl ReadyList {
 
 /// A connection, as a worker is given it.
 pub enum Transport {
-    Plain(PlainSocket),
+    /// A TCP or Unix socket that does not block, and that no runtime watches.
+    Plain(OwnedFd),
     /// One with TLS or a translation on top, or with no socket under it.
     Layered(Box<dyn Stream>),
 }
 
-/// A TCP or Unix socket that does not block, and that no runtime watches.
-pub struct PlainSocket {
-    pub fd: OwnedFd,
-    /// Input that has been taken from it, and that comes before the rest.
-    pub received: Vec<u8>,
-}
-
-impl From<OwnedFd> for Transport {
-    fn from(fd: OwnedFd) -> Self {
-        Self::Plain(PlainSocket { fd, received: Vec::new() })
-    }
-}
-
-enum SocketIo {
+pub enum SocketIo {
     /// It may be a Unix socket: reads and writes are the same for both.
     Plain(TcpStream),
     Layered(Box<dyn Stream>),
@@ -124,8 +112,6 @@ impl SocketIo {
 /// A connection. Each call that is pending wakes its source when it is worth repeating.
 pub struct PolledSocket {
     io: SocketIo,
-    /// See [`PlainSocket::received`].
-    received: Vec<u8>,
     waker: Waker,
     /// TLS may have taken bytes that the socket has not.
     unflushed: bool,
@@ -135,21 +121,8 @@ pub struct PolledSocket {
 }
 
 impl PolledSocket {
-    pub fn new(transport: Transport, waker: Waker) -> io::Result<Self> {
-        Ok(match transport {
-            Transport::Plain(PlainSocket { fd, received }) => {
-                Self::over(SocketIo::Plain(TcpStream::from_std(fd.into())?), received, waker)
-            }
-            Transport::Layered(stream) => Self::over(SocketIo::Layered(stream), Vec::new(), waker),
-        })
-    }
-
-    pub fn for_ring(socket: RingSocket, received: Vec<u8>, waker: Waker) -> Self {
-        Self::over(SocketIo::Ring(socket), received, waker)
-    }
-
-    fn over(io: SocketIo, received: Vec<u8>, waker: Waker) -> Self {
-        Self { io, received, waker, unflushed: false, is_readable: true, is_shut_down: false }
+    pub fn new(io: SocketIo, waker: Waker) -> Self {
+        Self { io, waker, unflushed: false, is_readable: true, is_shut_down: false }
     }
 
     #[inline]
@@ -162,26 +135,18 @@ impl PolledSocket {
         if let SocketIo::Ring(socket) = &self.io { Some(socket) } else { None }
     }
 
-    /// Gives it up without ending its connection. None if it is broken. `undelivered` is the input
-    /// that the ring had for it.
-    pub fn detach(mut self, undelivered: Vec<u8>) -> Option<Transport> {
-        let fd: OwnedFd = match self.io {
-            SocketIo::Plain(stream) => stream.into_std().ok()?.into(),
-            SocketIo::Layered(stream) => return Some(Transport::Layered(stream)),
-            SocketIo::Ring(socket) => socket.into_fd(),
-        };
-        self.received.extend(undelivered);
-        Some(Transport::Plain(PlainSocket { fd, received: self.received }))
+    /// Gives it up without ending its connection. None if it is broken.
+    pub fn detach(self) -> Option<Transport> {
+        Some(match self.io {
+            SocketIo::Plain(stream) => Transport::Plain(stream.into_std().ok()?.into()),
+            SocketIo::Layered(stream) => Transport::Layered(stream),
+            SocketIo::Ring(socket) => Transport::Plain(socket.into_fd()),
+        })
     }
 
     /// Reads into the spare capacity of `buffer`. After a read that did not fill it, the socket is
     /// known to be empty, and the next call is pending without a system call.
     pub fn read(&mut self, buffer: &mut Vec<u8>) -> Poll<io::Result<usize>> {
-        if !self.received.is_empty() {
-            let received: Vec<u8> = mem::take(&mut self.received);
-            buffer.extend_from_slice(&received);
-            return Poll::Ready(Ok(received.len()));
-        }
         match self.io.stream() {
             Ok(mut stream) => {
                 pin!(stream.read_buf(buffer)).poll(&mut Context::from_waker(&self.waker))

@@ -15,7 +15,7 @@ use tokio::{sync::mpsc, time::sleep};
 
 use crate::{
     control::ControlCalls,
-    worker::{WorkerMessage, run_worker},
+    worker::{WorkerMessage, new_worker},
 };
 
 /// Runs until its worker has stopped on a command.
@@ -29,12 +29,8 @@ pub async fn supervise(
     while !journal.is_stopping {
         // Each worker has a channel of its own, so that no answer for a client of the last one
         // reaches a client of this one.
-        let (messages, received) = mpsc::unbounded_channel();
-        for command in journal.replay() {
-            messages.send(WorkerMessage::Command(command, None)).ok();
-        }
-        let mut worker =
-            tokio::spawn(run_worker(thread, Arc::clone(&calls), messages.clone(), received));
+        let (messages, worker) = new_worker(thread, &calls, &journal, None);
+        let mut worker = tokio::spawn(worker);
         is_alive.store(true, Relaxed);
         calls.restarts.resume(&name);
         let ended = loop {

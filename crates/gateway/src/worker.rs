@@ -3,6 +3,7 @@
 
 use std::{
     io,
+    net::Ipv4Addr,
     panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     pin::pin,
     sync::{Arc, atomic::Ordering::Relaxed},
@@ -11,12 +12,14 @@ use std::{
 };
 
 use futures::{FutureExt, future::BoxFuture};
-use memdeck_dial::DialError;
+use memdeck_dial::Stream;
 use memdeck_gateway_core::{
-    engine::{Engine, RequestPause},
-    messages::{ClientState, EngineCommand, EngineOutput, NewClient},
+    engine::{CommandJournal, Engine, RequestPause},
+    messages::{ClientState, EngineCommand, EngineOutput, GatewayShared, Ingress, NewClient},
 };
+use memdeck_model::names::BucketId;
 use tokio::{
+    net::TcpStream,
     sync::{mpsc, oneshot},
     task::coop::unconstrained,
     time::sleep,
@@ -28,7 +31,7 @@ use crate::{
     dial::{ConnectError, NodeStream, connect_to_node},
     lease::ClientLease,
     ring_clients::ClientRing,
-    socket::{PlainSocket, PolledSocket, ReadyList, Transport, WakeSource},
+    socket::{PolledSocket, ReadyList, SocketIo, Transport, WakeSource},
 };
 
 const CLIENT_READ_SIZE: usize = 64 << 10;
@@ -46,10 +49,21 @@ pub enum WorkerMessage {
     /// Pauses the engine, and takes all its clients. It should be at rest.
     Detach(oneshot::Sender<Vec<(Transport, ClientState)>>),
     WithEngine(Box<dyn FnOnce(&mut Engine) + Send>),
-    /// The first message to a routing client's worker, which ends when this does.
-    Lease(Arc<ClientLease>),
     /// Only tests send it.
     Panic,
+}
+
+impl WorkerMessage {
+    /// Has `stream` served as a connection to `bucket`, with no login. None if the gateway is full.
+    pub fn accept_in_process(
+        shared: &Arc<GatewayShared>,
+        bucket: BucketId,
+        stream: Box<dyn Stream>,
+    ) -> Option<Self> {
+        let (ingress, peer) = (Ingress::InProcess(bucket), Ipv4Addr::LOCALHOST.into());
+        let client = NewClient { ingress, peer, login_by: Instant::now(), permit: shared.admit()? };
+        Some(Self::Accept(Transport::Layered(stream), client))
+    }
 }
 
 enum NodeSocket {
@@ -70,33 +84,37 @@ struct GatewayWorker {
     /// What all clients are read into, in turn.
     scratch: Vec<u8>,
     draining: Option<TaskTrackerToken>,
-    lease: Option<Arc<ClientLease>>,
 }
 
-/// Serves until it is told to stop, and has.
-pub async fn run_worker(
+/// A worker that begins with the commands of `journal`, and the way to send it more. It serves until
+/// it is told to stop, and has, or until the end of a routing client's `lease`.
+pub fn new_worker(
+    thread: usize,
+    calls: &Arc<ControlCalls>,
+    journal: &CommandJournal,
+    lease: Option<Arc<ClientLease>>,
+) -> (mpsc::UnboundedSender<WorkerMessage>, impl Future<Output = ()> + use<>) {
+    let (messages, inbox) = mpsc::unbounded_channel();
+    for command in journal.replay() {
+        messages.send(WorkerMessage::Command(command, None)).ok();
+    }
+    (messages.clone(), run_worker(thread, Arc::clone(calls), lease, messages, inbox))
+}
+
+async fn run_worker(
     thread: usize,
     calls: Arc<ControlCalls>,
+    lease: Option<Arc<ClientLease>>,
     messages: mpsc::UnboundedSender<WorkerMessage>,
     mut inbox: mpsc::UnboundedReceiver<WorkerMessage>,
 ) {
     let shared = Arc::clone(&calls.shared);
     let engine = Engine::new(shared, thread, rand::random(), Instant::now(), SystemTime::now());
-    let (ready, clients, nodes, draining, lease) = Default::default();
+    let (ready, clients, nodes, draining) = Default::default();
     let ring: Option<ClientRing> = open_ring(&calls, &ready);
     let scratch: Vec<u8> = Vec::with_capacity(CLIENT_READ_SIZE);
-    let mut worker = GatewayWorker {
-        engine,
-        calls,
-        messages,
-        ready,
-        ring,
-        clients,
-        nodes,
-        scratch,
-        draining,
-        lease,
-    };
+    let mut worker =
+        GatewayWorker { engine, calls, messages, ready, ring, clients, nodes, scratch, draining };
     let mut sources: Vec<WakeSource> = vec![WakeSource::Messages, WakeSource::Clock];
     let (mail, clock) = (worker.ready.waker(sources[0]), worker.ready.waker(sources[1]));
     let mut timer = pin!(sleep(Duration::ZERO));
@@ -104,7 +122,7 @@ pub async fn run_worker(
     // The loop shares out its time itself, and tokio's budget would cut a turn short.
     let serving = unconstrained(async {
         loop {
-            if worker.lease.as_ref().is_some_and(|lease| !lease.is_held()) {
+            if lease.as_ref().is_some_and(|lease| !lease.is_held()) {
                 worker.engine.hand_over_samples();
                 return worker.abandon();
             }
@@ -187,39 +205,37 @@ impl GatewayWorker {
             }
             WorkerMessage::Detach(answer) => {
                 self.engine.pause(RequestPause::All);
-                let all = (0..self.clients.len()).filter_map(|client| {
-                    Some((self.detach_client(client)?, self.engine.export_client(client)?))
-                });
+                let all = (0..self.clients.len()).filter_map(|client| self.detach_client(client));
                 answer.send(all.collect()).ok();
             }
             WorkerMessage::WithEngine(work) => work(&mut self.engine),
-            WorkerMessage::Lease(lease) => self.lease = Some(lease),
             WorkerMessage::Panic => panic!("a test has ordered this thread to fail"),
         }
     }
 
     fn attach_client(&mut self, client: usize, transport: Transport) {
         let waker = self.ready.waker(WakeSource::Client(client));
-        let socket: io::Result<PolledSocket> = match (transport, &mut self.ring) {
-            (Transport::Plain(PlainSocket { fd, received }), Some(ring)) => {
-                Ok(PolledSocket::for_ring(ring.attach(fd, client), received, waker))
-            }
-            (transport, _) => PolledSocket::new(transport, waker),
+        let socket: io::Result<SocketIo> = match (transport, &mut self.ring) {
+            (Transport::Plain(fd), Some(ring)) => Ok(SocketIo::Ring(ring.attach(fd, client))),
+            (Transport::Plain(fd), None) => TcpStream::from_std(fd.into()).map(SocketIo::Plain),
+            (Transport::Layered(stream), _) => Ok(SocketIo::Layered(stream)),
         };
         if let Err(error) = &socket {
             tracing::warn!(%error, "The gateway cannot watch a connection");
             self.engine.client_closed(client);
         }
-        *slot(&mut self.clients, client) = socket.ok();
+        *slot(&mut self.clients, client) = socket.ok().map(|io| PolledSocket::new(io, waker));
     }
 
     /// Takes a client's connection out of this worker, with the input that the engine has not been
     /// given. No write to it is under way.
-    pub fn detach_client(&mut self, client: usize) -> Option<Transport> {
+    fn detach_client(&mut self, client: usize) -> Option<(Transport, ClientState)> {
         let socket: PolledSocket = self.clients.get_mut(client)?.take()?;
         let on_ring = self.ring.as_mut().zip(socket.as_ring_socket());
-        let undelivered = on_ring.map_or(Some(Vec::new()), |(ring, socket)| ring.detach(socket));
-        socket.detach(undelivered?)
+        let undelivered = on_ring.map_or(Some(Vec::new()), |(ring, socket)| ring.detach(socket))?;
+        let (transport, mut state) = (socket.detach()?, self.engine.export_client(client)?);
+        state.input.extend(undelivered);
+        Some((transport, state))
     }
 
     fn close_client(&mut self, client: usize) {
@@ -383,12 +399,9 @@ impl GatewayWorker {
                 return;
             };
             self.nodes[link] = None;
-            let opened = dialled.and_then(|NodeStream { stream, incarnation }| {
-                let socket = PolledSocket::new(Transport::Layered(stream), waker);
-                Ok((socket.map_err(DialError::Io)?, incarnation))
-            });
-            match opened {
-                Ok((socket, incarnation)) => {
+            match dialled {
+                Ok(NodeStream { stream, incarnation }) => {
+                    let socket = PolledSocket::new(SocketIo::Layered(stream), waker);
                     self.nodes[link] = Some(NodeSocket::Open(socket));
                     self.engine.node_connected(link, incarnation);
                 }

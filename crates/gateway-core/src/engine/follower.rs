@@ -10,7 +10,7 @@ use std::{
 
 use memdeck_delta::DigestedSnapshot;
 use memdeck_model::{
-    link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
+    link::{FOLLOW_WAIT, GatewayIdentity, Position, Update},
     routing::Snapshot,
 };
 use memdeck_protocol::past_faults::PastFault;
@@ -194,10 +194,6 @@ impl SnapshotFollower {
         self.contact
     }
 
-    pub fn heartbeat_answered(&self, now: Instant) {
-        self.shared.end_contact_at(now + CONTACT_LIMIT);
-    }
-
     pub fn answered(&mut self, answer: Result<Update, FollowError>, now: Instant) {
         if mem::take(&mut self.is_starting) {
             return self.begin(answer.unwrap_or_default(), now);
@@ -230,7 +226,7 @@ impl SnapshotFollower {
         self.contact =
             from.contact_ms_ago.and_then(|ms| now.checked_sub(Duration::from_millis(ms)));
         if from.is_in_contact {
-            self.shared.end_contact_at(now + CONTACT_LIMIT);
+            self.shared.note_contact(now);
         }
         self.install(&DigestedSnapshot::new(Arc::clone(&snapshot)), !from.is_in_contact);
         if is_released {
@@ -264,7 +260,7 @@ impl SnapshotFollower {
     fn take(&mut self, update: Update, now: Instant) {
         // An answer that lay unread while this process was stopped is no news of the present.
         let contact = *self.contact.insert(now.min(self.asked + FOLLOW_WAIT));
-        self.shared.end_contact_at(contact + CONTACT_LIMIT);
+        self.shared.note_contact(contact);
         let mut has_news: bool =
             self.position.usage_version.replace(update.usage_version) != Some(update.usage_version);
         let installation = update.snapshot.as_ref().map(|snapshot| &snapshot.installation);

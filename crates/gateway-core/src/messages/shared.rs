@@ -10,7 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use memdeck_model::names::{BucketId, NodeId};
+use memdeck_model::{
+    link::CONTACT_LIMIT,
+    names::{BucketId, NodeId},
+};
 
 use super::{changes::ChangeOutbox, commands::OutputQueue, fences::FenceQueue};
 use crate::metrics::GatewayMetrics;
@@ -139,8 +142,9 @@ impl GatewayShared {
         self.fences.fence_node(node, now, out) && self.is_in_contact(now)
     }
 
-    pub(crate) fn end_contact_at(&self, end: Instant) {
-        self.contact_ends.store(self.millis(end), Relaxed);
+    /// The control server has answered at `time`.
+    pub fn note_contact(&self, time: Instant) {
+        self.contact_ends.store(self.millis(time + CONTACT_LIMIT), Relaxed);
     }
 
     /// It never moves the end later: an engine that got the time just before would be in contact

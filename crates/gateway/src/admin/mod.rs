@@ -28,7 +28,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use self::metrics::LocalMetrics;
-use crate::pool::WorkerPool;
+use crate::{acceptor::ACCEPT_PAUSE, pool::WorkerPool};
 
 /// One more closes the oldest, so that silent connections cannot keep a health check out.
 const MAX_CONNECTIONS: usize = 64;
@@ -37,7 +37,6 @@ const CONNECTION_LIMIT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// How long open connections may delay a stop.
 const STOP_LIMIT: Duration = Duration::from_millis(500);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const TEXT: &str = "text/plain; charset=utf-8";
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -60,12 +59,12 @@ impl AdminServer {
             if open.len() >= MAX_CONNECTIONS {
                 open.pop_front();
             }
-            open.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().converse(stream))));
+            open.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().serve_one(stream))));
         }
         timeout(STOP_LIMIT, join_all(open)).await.ok();
     }
 
-    async fn converse(self, stream: TcpStream) {
+    async fn serve_one(self, stream: TcpStream) {
         let service = service_fn(|request| {
             ready(Ok::<_, Infallible>(self.answer(request.method(), request.uri().path())))
         });

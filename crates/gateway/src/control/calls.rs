@@ -14,7 +14,9 @@ use futures::{
 };
 use memdeck_gateway_core::{
     engine::{FlushQueue, FlushStep},
-    messages::{FENCE_CALL_LIMIT, FenceQueue, FlushJob, FlushOutcome, GatewayShared},
+    messages::{
+        EngineSettings, FENCE_CALL_LIMIT, FenceQueue, FlushJob, FlushOutcome, GatewayShared,
+    },
     routing::Routes,
 };
 use memdeck_model::{
@@ -80,11 +82,12 @@ pub struct ControlCalls {
 }
 
 impl ControlCalls {
-    pub fn new(shared: Arc<GatewayShared>) -> Self {
+    pub fn new(settings: EngineSettings) -> Arc<Self> {
+        let settings = EngineSettings { pid: std::process::id(), ..settings };
         let (restarts, subscriptions, flushes, dumps, sweeps) = Default::default();
         let (new_writes, new_failures, new_changes) = Default::default();
-        Self {
-            shared,
+        Arc::new(Self {
+            shared: GatewayShared::new(settings, Instant::now().into()),
             restarts,
             status: GatewayStatus::default(),
             uses_io_uring: AtomicBool::new(false),
@@ -95,7 +98,7 @@ impl ControlCalls {
             flushes,
             dumps,
             sweeps,
-        }
+        })
     }
 
     pub async fn send_fences(&self, control: &impl ControlApi) {

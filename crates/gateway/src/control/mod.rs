@@ -2,6 +2,7 @@
 
 mod calls;
 mod http;
+mod loops;
 mod publisher;
 mod reports;
 mod server;
@@ -10,7 +11,8 @@ mod subscriptions;
 pub use self::{
     calls::ControlCalls,
     http::{HttpCallFailure, HttpControl},
+    loops::send_calls,
     publisher::ChangePublisher,
     reports::send_reports,
-    server::{CallResult, ControlApi, write_update},
+    server::{CallResult, ControlApi, sign_off, write_update},
 };

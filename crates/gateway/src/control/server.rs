@@ -1,10 +1,12 @@
 //! What a gateway needs of its control server, wherever that runs.
 
+use memdeck_gateway_core::engine::BRIEF_CALL;
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     problem::{Problem, ProblemKind},
 };
+use tokio::time::timeout;
 
 /// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
 /// a time-out, and repeats all but a flush, a dump and a publication if they fail.
@@ -31,6 +33,11 @@ pub trait ControlApi: Send + Sync + 'static {
 
 /// A problem's message goes to the gateway's log, and must hold no secret.
 pub type CallResult<T> = Result<T, Problem>;
+
+/// Tells the control server to wait for the caller no longer.
+pub async fn sign_off(control: &impl ControlApi, position: Position) {
+    timeout(BRIEF_CALL, control.follow(Position { leaving: true, ..position })).await.ok();
+}
 
 /// An update with a snapshot can have megabytes. Its JSON is compiled here, in an optimized crate.
 pub fn write_update(update: &Update) -> CallResult<Vec<u8>> {

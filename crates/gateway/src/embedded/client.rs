@@ -1,9 +1,9 @@
 //! Starts a routing client's loops, and stops them.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use memdeck_gateway_core::{
-    messages::{EngineSettings, GatewayLimits, GatewayShared},
+    messages::{EngineSettings, GatewayLimits},
     routing::Routes,
 };
 use memdeck_model::{
@@ -21,7 +21,9 @@ use super::{
     follow::ClientFollowLoop,
     leased_worker::{LeaseState, LeasedEngine, LeasedWorker},
 };
-use crate::control::{ChangePublisher, ControlApi, ControlCalls, send_reports};
+use crate::control::{
+    ChangePublisher, ControlApi, ControlCalls, send_calls, send_reports, sign_off,
+};
 
 /// Serves the bucket of a routing token inside this process, with no thread of its own. Dropping it
 /// starts a [`RoutingClient::stop`] that nobody waits for.
@@ -42,10 +44,9 @@ impl RoutingClient {
         let id: String = format!("{CLIENT_ID_PREFIX}{:016x}", rand::random::<u64>());
         let version: String = env!("CARGO_PKG_VERSION").to_owned();
         let identity = GatewayIdentity { id, name, version, ..GatewayIdentity::default() };
-        let (stop_after, pid) = (Some(CLIENT_LEASE), std::process::id());
-        let settings =
-            EngineSettings { limits, zone, stop_after, pid, ..EngineSettings::default() };
-        let calls = Arc::new(ControlCalls::new(GatewayShared::new(settings, Instant::now())));
+        let stop_after = Some(CLIENT_LEASE);
+        let calls =
+            ControlCalls::new(EngineSettings { limits, zone, stop_after, ..Default::default() });
         let ((sender, state), stop) =
             (watch::channel(LeaseState::default()), CancellationToken::new());
         tokio::spawn(run(identity, LeasedWorker::new(calls, sender), control, stop.clone()));
@@ -87,21 +88,8 @@ async fn run(
     let mut changes = ChangePublisher::new(id.clone(), &calls, routes.clone());
     let (control, served) = (&control, CancellationToken::new());
     let serve = async {
-        let loops = async {
-            loop {
-                let all = async {
-                    tokio::join!(
-                        follower.run(control),
-                        changes.run(control),
-                        calls.subscriptions.run(control),
-                        calls.send_fences(control),
-                        calls.send_sweeps(control),
-                        calls.send_flushes(control, routes.clone()),
-                        calls.send_dumps(control),
-                    );
-                };
-                calls.restarts.panicked("control loop", all).await;
-            }
+        let follow = async {
+            while calls.restarts.panicked("snapshot loop", follower.run(control)).await {}
         };
         let stopped = async {
             stop.cancelled().await;
@@ -113,11 +101,13 @@ async fn run(
         tokio::select! {
             biased;
             () = stopped => {}
-            () = loops => {}
+            () = follow => {}
+            () = send_calls(control, &calls, &mut changes, &routes, &served) => {}
         }
         served.cancel();
         changes.finish(control).await;
     };
     tokio::join!(serve, send_reports(control, &id, &calls, &routes, &served));
-    follower.leave(control).await;
+    // Only now that the worker has ended.
+    sign_off(control, follower.position()).await;
 }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use memdeck_gateway_core::{
-    engine::{BRIEF_CALL, FollowError, FollowStep, SnapshotFollower},
+    engine::{FollowError, FollowStep, SnapshotFollower},
     messages::{EngineCommand, SavedUsage},
     routing::Routes,
 };
@@ -79,9 +79,7 @@ impl ClientFollowLoop {
         earned
     }
 
-    /// Tells the control server to wait for this client no longer. The worker must have ended.
-    pub async fn leave(self, control: &impl ControlApi) {
-        let position = Position { leaving: true, ..self.follower.position() };
-        timeout(BRIEF_CALL, control.follow(position)).await.ok();
+    pub fn position(&self) -> Position {
+        self.follower.position()
     }
 }

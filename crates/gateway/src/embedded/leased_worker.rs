@@ -3,12 +3,12 @@
 //! A worker ends with its lease, and drops all that it was doing. Were it to go on after a pause, it
 //! could sync a key from a node that has lost the slot since, and so bring an old value back.
 
-use std::{net::Ipv4Addr, sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use memdeck_dial::Stream;
 use memdeck_gateway_core::{
     engine::CommandJournal,
-    messages::{EngineCommand, GatewayShared, Ingress, NewClient},
+    messages::{EngineCommand, GatewayShared},
 };
 use memdeck_model::{
     names::BucketId,
@@ -20,8 +20,7 @@ use tokio_util::task::TaskTracker;
 use crate::{
     control::ControlCalls,
     lease::{ClientLease, LeaseEnd},
-    socket::Transport,
-    worker::{WorkerMessage, run_worker},
+    worker::{WorkerMessage, new_worker},
 };
 
 /// The engine of one lease.
@@ -37,10 +36,9 @@ pub struct LeasedEngine {
 impl LeasedEngine {
     /// Has `stream` served as a connection to the bucket. It is dropped when the engine ends.
     pub fn serve(&self, stream: Box<dyn Stream>) {
-        let Some(permit) = self.shared.admit() else { return };
-        let (ingress, peer) = (Ingress::InProcess(self.bucket), Ipv4Addr::LOCALHOST.into());
-        let client = NewClient { ingress, peer, login_by: Instant::now(), permit };
-        self.messages.send(WorkerMessage::Accept(Transport::Layered(stream), client)).ok();
+        if let Some(message) = WorkerMessage::accept_in_process(&self.shared, self.bucket, stream) {
+            self.messages.send(message).ok();
+        }
     }
 
     pub(super) fn stop(&self) {
@@ -109,13 +107,10 @@ impl LeasedWorker {
         if !end.is_ahead() {
             return;
         }
-        let (lease, (messages, inbox)) =
-            (Arc::new(ClientLease::until(end)), mpsc::unbounded_channel());
-        messages.send(WorkerMessage::Lease(Arc::clone(&lease))).ok();
-        for command in self.journal.replay() {
-            messages.send(WorkerMessage::Command(command, None)).ok();
-        }
-        self.running.spawn(run_worker(0, Arc::clone(&self.calls), messages.clone(), inbox));
+        let lease = Arc::new(ClientLease::until(end));
+        let (messages, worker) =
+            new_worker(0, &self.calls, &self.journal, Some(Arc::clone(&lease)));
+        self.running.spawn(worker);
         let shared = Arc::clone(&self.calls.shared);
         let engine = LeasedEngine { lease, bucket, shared, messages };
         self.state.send_modify(|state| state.engine = Some(engine));

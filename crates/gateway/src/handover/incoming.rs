@@ -17,6 +17,7 @@ use crate::{
     acceptor::{AcceptState, Acceptor},
     config::GatewayStartError,
     pool::WorkerPool,
+    socket::Transport,
     worker::WorkerMessage,
 };
 
@@ -101,7 +102,10 @@ impl Predecessor {
         let pool: Weak<WorkerPool> = Arc::downgrade(&acceptor.pool);
         let attach = move |fd: OwnedFd, state: ClientState| {
             if let Some(worker) = pool.upgrade().as_ref().and_then(|pool| pool.next_worker()) {
-                worker.messages.send(WorkerMessage::Attach(fd.into(), Box::new(state))).ok();
+                worker
+                    .messages
+                    .send(WorkerMessage::Attach(Transport::Plain(fd), Box::new(state)))
+                    .ok();
             }
         };
         clients.into_iter().for_each(|(fd, state)| attach(fd, state));

@@ -26,7 +26,7 @@ use super::{
     wire::{FORMAT, HandoverMessage, HandoverPeer, short_path, unexpected, within},
 };
 use crate::{
-    acceptor::{AcceptState, Acceptor},
+    acceptor::{ACCEPT_PAUSE, AcceptState, Acceptor},
     config::HandoverConfig,
     control::ControlApi,
     listener_table::ListenerTable,
@@ -45,7 +45,6 @@ const RECHECK: Duration = Duration::from_millis(1);
 /// Between two searches for clients that have finished their handshakes since the handover.
 const LATE_RECHECK: Duration = Duration::from_millis(5);
 const UNRELEASED: &str = "the control server has not released the last snapshot";
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// A gateway that cannot be replaced in this way serves all the same.
 pub fn listen_for_successors(

@@ -40,10 +40,7 @@ pub struct DetachedClient {
 }
 
 impl DetachedClient {
-    pub fn new(worker: usize, mut transport: Transport, mut state: ClientState) -> Self {
-        if let Transport::Plain(socket) = &mut transport {
-            state.input.append(&mut socket.received);
-        }
+    pub fn new(worker: usize, transport: Transport, state: ClientState) -> Self {
         Self { worker, transport, state, relay: None }
     }
 
@@ -51,7 +48,7 @@ impl DetachedClient {
     pub async fn send(&mut self, peer: &HandoverPeer) -> io::Result<()> {
         let theirs: net::UnixStream;
         let fd: BorrowedFd<'_> = match &self.transport {
-            Transport::Plain(socket) => socket.fd.as_fd(),
+            Transport::Plain(fd) => fd.as_fd(),
             Transport::Layered(_) => {
                 let ours: net::UnixStream;
                 (ours, theirs) = net::UnixStream::pair()?;

@@ -97,7 +97,7 @@ async fn heartbeats(gateway: &GatewayProcess, follower: &SnapshotFollower) {
     loop {
         gateway.clock.sleep(FOLLOW_WAIT).await;
         if call(gateway, follower.position(), HEARTBEAT_LIMIT).await.is_ok() {
-            follower.heartbeat_answered(gateway.clock.now());
+            gateway.shared.note_contact(gateway.clock.now());
         }
     }
 }
