@@ -3,7 +3,7 @@
 
 use memchr::memchr;
 
-use crate::words::{Put, Words, digits};
+use crate::words::{Put, Words, length};
 
 /// Shows whether a node skips the value of an `ms` that it refuses. It stores nothing, and counts
 /// in no statistic. The first line of the reply is an error. A node that took the length answers
@@ -63,6 +63,17 @@ impl Dialect {
     }
 }
 
+/// The length of the value that follows a command's `line`, with its ending. Zero if none does.
+pub(crate) fn block_length(line: &[u8]) -> usize {
+    let mut words = Words(line);
+    let size: Option<&[u8]> = match words.next().unwrap_or_default() {
+        b"ms" => words.nth(1),
+        b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => words.nth(3),
+        _ => None,
+    };
+    size.and_then(length).map_or(0, |size| size + 2)
+}
+
 /// Rewrites the commands that Memdeck writes, in pieces of any size, for a node that is not
 /// [current](Dialect::is_current). Each still gets exactly one reply.
 #[derive(Debug)]
@@ -105,12 +116,7 @@ impl Rewriter {
     fn rewrite_line(&mut self, out: &mut Vec<u8>) {
         let mut words = Words(self.line.trim_ascii_end());
         let (name, key) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
-        let length = match name {
-            b"ms" => words.next(),
-            b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => words.nth(2),
-            _ => None,
-        };
-        self.value_left = length.and_then(digits).map_or(0, |length| length as usize + 2);
+        self.value_left = block_length(self.line.trim_ascii_end());
         self.keeps_value = name != b"ms" || self.dialect.meta_set;
         let mut flags = words;
         let cas = flags.find_map(|flag| flag.strip_prefix(b"C"));

@@ -1,12 +1,10 @@
 //! Opens a connection to a node, the same way for the gateway and the control plane: resolve the
 //! name afresh, check the address, connect, shake hands, log in.
 
-mod classic;
 mod error;
 mod pinning;
-mod rewriting;
 mod tls;
-mod unsent;
+mod translating;
 
 use std::{
     io,
@@ -29,7 +27,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-pub use self::{error::DialError, rewriting::speaking, tls::check_certificates};
+pub use self::{error::DialError, tls::check_certificates, translating::speaking};
 use crate::Stream;
 
 /// How long a node that is sent nothing gets to say that it is at its connection limit.

@@ -12,17 +12,6 @@ use crate::{
 /// never: in any command before 1.4.7, and in `touch` for much longer.
 const EXPIRED: i32 = MAX_RELATIVE_TIME as i32 + 1;
 
-/// The length of the data block that follows `line`.
-pub(super) fn value_length(line: &[u8]) -> Option<usize> {
-    let mut words = Words(line);
-    match words.next()? {
-        b"ms" => words.nth(1),
-        b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => words.nth(3),
-        _ => None,
-    }
-    .and_then(length)
-}
-
 /// Appends what the server is to get for `line`, which is without its ending.
 pub(super) fn translate(line: &[u8], server: ClassicCommands, out: &mut Vec<u8>) -> AwaitedReply {
     let start: usize = out.len();

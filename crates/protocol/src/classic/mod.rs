@@ -15,8 +15,14 @@ use std::collections::VecDeque;
 
 use memchr::memchr;
 
-use self::{awaited::AwaitedReply, replies::ReplyReader};
-use crate::{dialect::ClassicCommands, words::Put};
+use self::{
+    awaited::AwaitedReply,
+    replies::{ReadStop, ReplyReader},
+};
+use crate::{
+    dialect::{ClassicCommands, block_length},
+    words::Put,
+};
 
 /// With this many commands unanswered, no more are taken.
 pub const MAX_AWAITED: usize = 32_768;
@@ -80,7 +86,7 @@ impl ClassicAdapter {
         let line: &[u8] = &self.line[..self.line.len() - 1];
         let line: &[u8] = line.strip_suffix(b"\r").unwrap_or(line);
         let awaited: AwaitedReply = commands::translate(line, self.server, out);
-        self.value_left = commands::value_length(line).map_or(0, |length| length + 2);
+        self.value_left = block_length(line);
         self.keeps_value = !matches!(awaited, AwaitedReply::Refusal);
         self.awaited.push_back(awaited);
         self.line.clear();
@@ -93,8 +99,11 @@ impl ClassicAdapter {
         while start < self.received.len() {
             let awaited: &AwaitedReply = self.awaited.front().ok_or(OutOfStep)?;
             let mut reader = ReplyReader(&self.received[start..]);
-            let translated = reader.translate(awaited, out).map_err(|_| OutOfStep)?;
-            let Some(is_answered) = translated else { break };
+            let is_answered: bool = match reader.translate(awaited, out) {
+                Ok(is_answered) => is_answered,
+                Err(ReadStop::Incomplete) => break,
+                Err(ReadStop::Malformed) => return Err(OutOfStep),
+            };
             start = self.received.len() - reader.0.len();
             if is_answered {
                 self.awaited.pop_front();

@@ -4,13 +4,13 @@ use memchr::memchr;
 
 use super::awaited::{AwaitedReply, ReplyFlags, SeparateTouch};
 use crate::{
-    node::{MAX_REPLY_LINE, MalformedReply, data_block},
+    node::{MAX_REPLY_LINE, data_block},
     refusal::NODE_TOO_OLD,
     words::{Put, Words, digits, signed},
 };
 
 /// Why reading stops short.
-enum ReadStop {
+pub(super) enum ReadStop {
     Incomplete,
     Malformed,
 }
@@ -26,21 +26,13 @@ struct ClassicItem<'a> {
 pub(super) struct ReplyReader<'a>(pub &'a [u8]);
 
 impl<'a> ReplyReader<'a> {
-    /// Appends the reply, or the next item of it, and says whether that was all of it. None until
-    /// enough has arrived, and then nothing is appended.
+    /// Appends the reply, or the next item of it, and says whether that was all of it. Until enough
+    /// has arrived, nothing is appended.
     pub fn translate(
         &mut self,
         awaited: &AwaitedReply,
         out: &mut Vec<u8>,
-    ) -> Result<Option<bool>, MalformedReply> {
-        match self.answer(awaited, out) {
-            Ok(is_answered) => Ok(Some(is_answered)),
-            Err(ReadStop::Incomplete) => Ok(None),
-            Err(ReadStop::Malformed) => Err(MalformedReply),
-        }
-    }
-
-    fn answer(&mut self, awaited: &AwaitedReply, out: &mut Vec<u8>) -> Result<bool, ReadStop> {
+    ) -> Result<bool, ReadStop> {
         match awaited {
             AwaitedReply::Refusal | AwaitedReply::Noop => {
                 let line: &[u8] = self.line()?;

@@ -1,4 +1,4 @@
-//! A connection to an old server, on which commands and replies are translated.
+//! A connection to an older node or an old server, on which commands are translated for it.
 
 use std::{
     io,
@@ -6,18 +6,37 @@ use std::{
     task::{Context, Poll, Waker, ready},
 };
 
-use memdeck_protocol::{classic::ClassicAdapter, dialect::ClassicCommands};
+use memdeck_protocol::{
+    classic::ClassicAdapter,
+    dialect::{Dialect, Rewriter},
+};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use super::unsent::poll_send;
 use crate::Stream;
 
 /// The most that one read or write takes, which bounds what waits on either side.
 const MAX_PIECE: usize = 64 * 1024;
 
-pub(super) struct ClassicStream {
+/// Makes `stream` safe for every command that Memdeck writes. A current node's stays as it is.
+pub fn speaking(dialect: Dialect, stream: Box<dyn Stream>) -> Box<dyn Stream> {
+    let translator: CommandTranslator = match dialect.classic {
+        _ if dialect.is_current() => return stream,
+        Some(server) => CommandTranslator::Classic(ClassicAdapter::new(server)),
+        None => CommandTranslator::Meta(Rewriter::new(dialect)),
+    };
+    let (unsent, received, replies, delivered, writer) = Default::default();
+    Box::new(TranslatingStream { stream, translator, unsent, received, replies, delivered, writer })
+}
+
+enum CommandTranslator {
+    /// Its replies pass as they are.
+    Meta(Rewriter),
+    Classic(ClassicAdapter),
+}
+
+struct TranslatingStream {
     stream: Box<dyn Stream>,
-    adapter: ClassicAdapter,
+    translator: CommandTranslator,
     unsent: Vec<u8>,
     received: Vec<u8>,
     replies: Vec<u8>,
@@ -27,21 +46,29 @@ pub(super) struct ClassicStream {
     writer: Option<Waker>,
 }
 
-impl ClassicStream {
-    pub fn new(server: ClassicCommands, stream: Box<dyn Stream>) -> Self {
-        let (unsent, received, replies, delivered, writer) = Default::default();
-        let adapter = ClassicAdapter::new(server);
-        Self { stream, adapter, unsent, received, replies, delivered, writer }
+impl TranslatingStream {
+    /// Ready once `unsent` is empty.
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.unsent))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => drop(self.unsent.drain(..written)),
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncRead for ClassicStream {
+impl AsyncRead for TranslatingStream {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let this = self.get_mut();
+        let CommandTranslator::Classic(adapter) = &mut this.translator else {
+            return Pin::new(&mut this.stream).poll_read(context, buffer);
+        };
         while this.delivered == this.replies.len() {
             this.delivered = 0;
             this.replies.clear();
@@ -51,7 +78,7 @@ impl AsyncRead for ClassicStream {
             if ready!(pin!(this.stream.read_buf(&mut this.received)).poll(context))? == 0 {
                 return Poll::Ready(Ok(()));
             }
-            let translated = this.adapter.receive(&this.received, &mut this.replies);
+            let translated = adapter.receive(&this.received, &mut this.replies);
             translated.map_err(|_| io::Error::other("It sent a reply that fits no request."))?;
             if let Some(writer) = this.writer.take() {
                 writer.wake();
@@ -65,15 +92,23 @@ impl AsyncRead for ClassicStream {
     }
 }
 
-impl AsyncWrite for ClassicStream {
+impl AsyncWrite for TranslatingStream {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
-        match this.adapter.send(&bytes[..bytes.len().min(MAX_PIECE)], &mut this.unsent) {
+        ready!(this.poll_send(context))?;
+        let piece: &[u8] = &bytes[..bytes.len().min(MAX_PIECE)];
+        let taken = match &mut this.translator {
+            CommandTranslator::Meta(rewriter) => {
+                rewriter.rewrite(piece, &mut this.unsent);
+                Ok(piece.len())
+            }
+            CommandTranslator::Classic(adapter) => adapter.send(piece, &mut this.unsent),
+        };
+        match taken {
             Ok(0) if !bytes.is_empty() => {
                 // TLS may still hold the commands whose replies are awaited.
                 ready!(Pin::new(&mut this.stream).poll_flush(context))?;
@@ -87,13 +122,13 @@ impl AsyncWrite for ClassicStream {
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        ready!(this.poll_send(context))?;
         Pin::new(&mut this.stream).poll_flush(context)
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
-        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        ready!(this.poll_send(context))?;
         Pin::new(&mut this.stream).poll_shutdown(context)
     }
 }
