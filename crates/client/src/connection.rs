@@ -93,7 +93,7 @@ async fn read(
         let mut replies: Vec<MetaReply> = Vec::with_capacity(request.replies);
         let reading = async {
             while replies.len() < request.replies {
-                replies.push(wire::read_reply(&mut input, &mut buffer).await?);
+                replies.push(wire::read(&mut input, &mut buffer, wire::take_reply).await?);
             }
             io::Result::Ok(())
         };

@@ -71,7 +71,8 @@ impl Dialer {
         }
         stream.write_all(self.settings.login.as_deref().unwrap_or(NOOP)).await.map_err(broken)?;
         stream.flush().await.map_err(broken)?;
-        let line = wire::read_line(&mut stream, &mut BytesMut::new()).await.map_err(broken)?;
+        let mut buffer = BytesMut::new();
+        let line = wire::read(&mut stream, &mut buffer, wire::take_line).await.map_err(broken)?;
         match wire::error_text(&line) {
             None if matches!(&line[..], b"STORED" | b"MN") => Ok(stream),
             None => Err(address.misconfigured("it is no Memdeck gateway")),

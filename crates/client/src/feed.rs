@@ -92,7 +92,7 @@ impl FeedFollower {
                 stream.write_all(format!("changes {cursor}\r\n").as_bytes()).await?;
                 stream.flush().await?;
                 loop {
-                    let line = wire::read_line(&mut stream, &mut buffer).await?;
+                    let line = wire::read(&mut stream, &mut buffer, wire::take_line).await?;
                     if line[..] == *b"GAP" {
                         trusted_until = None;
                         self.set_health(FeedHealth::Unconfirmed);

@@ -45,16 +45,16 @@ pub struct LeaseRequest {
 
 impl LoadLease {
     /// None if someone else was first, or a guess was wrong.
-    pub async fn take(cache: &Cache, key: &str, bid: LeaseRequest) -> Result<Option<Self>> {
-        let claim = HeldItem::new(&cache.core, key.to_owned(), bid.stamps);
+    pub async fn take(cache: &Cache, key: &str, request: LeaseRequest) -> Result<Option<Self>> {
+        let claim = HeldItem::new(&cache.core, key.to_owned(), request.stamps);
         let (loaded, load) = watch::channel(None);
         cache.core.loads.lock().insert(claim.envelope.holder, load);
-        let mut lease = Self { claim, loaded, cas: 0, asked: Instant::now(), began: bid.began };
+        let mut lease = Self { claim, loaded, cas: 0, asked: Instant::now(), began: request.began };
 
         let HeldItem { envelope, is_stored, .. } = &mut lease.claim;
-        let guessed = if bid.is_guess { &envelope.stamps[..] } else { &[] };
+        let guessed = if request.is_guess { &envelope.stamps[..] } else { &[] };
         let mut batch = CommandBatch::default();
-        batch.store(key, &envelope.seal(), LEASE, bid.condition);
+        batch.store(key, &envelope.seal(), LEASE, request.condition);
         guessed.iter().for_each(|(marker, _)| batch.get(marker));
         *is_stored = true;
         let mut replies = cache.core.send(batch).await?.into_iter();

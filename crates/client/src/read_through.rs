@@ -56,7 +56,7 @@ impl Cache {
         load: impl FnOnce() -> F,
     ) -> Result<T, E> {
         let (counts, key) = (self.core.counters.of(name), keys::call(&self.prefix, name, &inputs));
-        if let Some(value) = key.as_ref().ok().and_then(|key| self.recall(key)) {
+        if let Some(value) = key.as_ref().ok().and_then(|key| self.get_local(key)) {
             counts.local_hits.fetch_add(1, Relaxed);
             return Ok(value);
         }
@@ -105,9 +105,9 @@ impl Cache {
                     return Ok(ReadOutcome::Found(value));
                 }
             } else {
-                let bid =
+                let request =
                     LeaseRequest { stamps, is_guess: false, condition: entry.unchanged(), began };
-                if let Some(lease) = LoadLease::take(self, key, bid).await? {
+                if let Some(lease) = LoadLease::take(self, key, request).await? {
                     return Ok(ReadOutcome::ToLoad(lease));
                 } else if !std::mem::replace(&mut has_lost, true) {
                     continue;
@@ -122,8 +122,9 @@ impl Cache {
     async fn lease_unseen(&self, key: &str) -> Option<LoadLease> {
         let began = Some(self.moment()?);
         let stamps = self.core.local.as_ref()?.guess_stamps(key, &self.markers)?;
-        let bid = LeaseRequest { stamps, is_guess: true, condition: StoreCondition::Absent, began };
-        LoadLease::take(self, key, bid).await.ok()?
+        let request =
+            LeaseRequest { stamps, is_guess: true, condition: StoreCondition::Absent, began };
+        LoadLease::take(self, key, request).await.ok()?
     }
 }
 

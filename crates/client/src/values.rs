@@ -45,7 +45,7 @@ impl Cache {
     /// The values of `keys`, in their order, in one round trip for each thousand.
     pub async fn get_many<T: Value>(&self, keys: &[impl AsRef<str>]) -> Result<Vec<Option<T>>> {
         let keys: Vec<String> = keys.iter().map(|key| self.key(key.as_ref())).collect();
-        let mut values: Vec<Option<T>> = keys.iter().map(|key| self.recall(key)).collect();
+        let mut values: Vec<Option<T>> = keys.iter().map(|key| self.get_local(key)).collect();
         let missing: Vec<usize> = (0..keys.len()).filter(|at| values[*at].is_none()).collect();
         for places in missing.chunks(BATCH_KEYS) {
             let wanted: Vec<&str> = places.iter().map(|at| keys[*at].as_str()).collect();
@@ -120,8 +120,7 @@ impl Cache {
         envelope::pack(value, self.core.dialer.settings.compress_above)
     }
 
-    /// From the local cache.
-    pub(crate) fn recall<T: Value>(&self, key: &str) -> Option<T> {
+    pub(crate) fn get_local<T: Value>(&self, key: &str) -> Option<T> {
         self.core.local.as_ref()?.get(key, &self.markers)
     }
 

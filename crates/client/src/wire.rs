@@ -159,38 +159,28 @@ pub async fn fill(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) 
     }
 }
 
-/// The next line, without its ending.
-pub async fn read_line(
+/// Reads until `take` finds all that it wants in `buffer`.
+pub async fn read<T>(
     stream: &mut (impl AsyncRead + Unpin),
     buffer: &mut BytesMut,
-) -> io::Result<BytesMut> {
+    take: impl Fn(&mut BytesMut) -> io::Result<Option<T>>,
+) -> io::Result<T> {
     loop {
-        match take_line(buffer)? {
-            Some(line) => return Ok(line),
+        match take(buffer)? {
+            Some(taken) => return Ok(taken),
             None => fill(stream, buffer).await?,
         }
     }
 }
 
-fn take_line(buffer: &mut BytesMut) -> io::Result<Option<BytesMut>> {
+/// The next line, without its ending.
+pub fn take_line(buffer: &mut BytesMut) -> io::Result<Option<BytesMut>> {
     let Some(end) = buffer.iter().take(MAX_LINE).position(|byte| *byte == b'\n') else {
         return if buffer.len() < MAX_LINE { Ok(None) } else { Err(garbled()) };
     };
     let mut line = buffer.split_to(end + 1);
     line.truncate(line.trim_ascii_end().len());
     Ok(Some(line))
-}
-
-pub async fn read_reply(
-    stream: &mut (impl AsyncRead + Unpin),
-    buffer: &mut BytesMut,
-) -> io::Result<MetaReply> {
-    loop {
-        match take_reply(buffer)? {
-            Some(reply) => return Ok(reply),
-            None => fill(stream, buffer).await?,
-        }
-    }
 }
 
 /// None until `buffer` begins with a whole reply.
@@ -232,7 +222,7 @@ mod tests {
     use super::*;
 
     fn read(first: &[u8], second: &[u8]) -> Option<MetaReply> {
-        read_reply(&mut first.chain(second), &mut BytesMut::new()).now_or_never()?.ok()
+        super::read(&mut first.chain(second), &mut BytesMut::new(), take_reply).now_or_never()?.ok()
     }
 
     #[test]

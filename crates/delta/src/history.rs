@@ -10,9 +10,9 @@ use memdeck_model::{
 use crate::digested::{ChangedRoutes, DigestedSnapshot};
 
 /// A gateway that has missed more snapshots than this gets a whole one.
-pub const MAX_VERSIONS: usize = 1000;
+const MAX_VERSIONS: usize = 1000;
 /// So does one that has missed more changes of clusters and buckets than this.
-pub const MAX_CHANGED_ROUTES: usize = 20_000;
+const MAX_CHANGED_ROUTES: usize = 20_000;
 
 /// An earlier snapshot, and what the next one changed. It holds ids, and no routes.
 struct EarlierVersion {

@@ -5,4 +5,4 @@ mod digested;
 mod history;
 
 pub use digested::DigestedSnapshot;
-pub use history::{MAX_CHANGED_ROUTES, MAX_VERSIONS, SnapshotHistory};
+pub use history::SnapshotHistory;

@@ -20,7 +20,7 @@ pub fn item_size(key: &[u8], value: usize) -> usize {
 }
 
 /// The length of the value in an item of `size` under `stored`. It is four too many for an item
-/// with client flags.
+/// with client flags, which `me` does not show.
 pub fn value_length(stored: &[u8], size: u32) -> usize {
     (size as usize).saturating_sub(ITEM_HEADER + stored.len())
 }

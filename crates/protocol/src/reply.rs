@@ -6,7 +6,6 @@ use crate::{
     binary::{BinaryResponse, Opcode, status},
     binary_op::BinaryOp,
     keys::{MAX_KEY, cas_for_client, is_unsafe},
-    limits::value_length,
     node::{NodeItem, NodeOutcome, StatusLine},
     refusal::{self, Refusal},
     request::{StoreMode, Style, Verb},
@@ -350,15 +349,6 @@ impl<'a> KeyReply<'a> {
     /// A hit on a value that comes from no node.
     pub fn local_hit(value: &'a [u8]) -> Self {
         Self::Hit(NodeItem { key: &[], flags: 0, cas: Some(0), value, after_key: &[] })
-    }
-
-    /// The length of the value under `stored`, if this answers an `me` that found one. It is four
-    /// too many for an item with client flags, which `me` does not show.
-    pub fn inspected_length(&self, stored: &[u8]) -> Option<usize> {
-        let Self::Status(status) = self else { return None };
-        let mut fields = Words(status.line).skip(2).filter(|_| status.outcome == NodeOutcome::Done);
-        let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
-        Some(value_length(stored, size.try_into().ok()?))
     }
 
     /// The item's whole size, and the seconds that it has left if it expires, from an `me`.

@@ -104,11 +104,12 @@ impl Dispatcher<'_> {
             Continuation::Sync(sync) => self.replicator.is_awaited(sync),
             _ => true,
         };
-        if timed_out
-            && is_awaited
-            && let Some(client) = self.writer.clients.all.get(origin.client)
-        {
-            client.session.count(CounterKind::Timeouts, 1);
+        if timed_out && is_awaited {
+            self.count(origin.client, CounterKind::Timeouts);
         }
+    }
+
+    pub fn count(&self, client: usize, counter: CounterKind) {
+        self.writer.clients.all.get(client).inspect(|client| client.session.count(counter, 1));
     }
 }

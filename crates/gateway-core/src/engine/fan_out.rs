@@ -53,10 +53,6 @@ impl Dispatcher<'_> {
         self.writer.pool.give(stored);
         trip.answered == trip.gets.len()
     }
-
-    fn count(&self, client: usize, counter: CounterKind) {
-        self.writer.clients.all.get(client).inspect(|client| client.session.count(counter, 1));
-    }
 }
 
 impl Context {

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     messages::{ClientLogin, ClientState},
-    routing::{PortRoute, RoutedBucket, Routes},
+    routing::{BucketSecret, PortRoute, RoutedBucket, Routes},
 };
 
 /// What keeps an engine from giving up its clients. The later, the longer it may last.
@@ -136,28 +136,24 @@ fn admission<'a>(
     routes: &'a Routes,
     cx: &Context,
 ) -> Option<(Option<&'a Arc<RoutedBucket>>, AdmittedBy)> {
-    let named = || routes.buckets.get(&state.bucket?);
-    let admits = |bucket: &&Arc<RoutedBucket>| bucket.admits(state.peer);
-    let (bucket, admitted_by) = match state.login {
+    let mut admitted_by: AdmittedBy = match state.login {
         ClientLogin::Pending { ms_left, has_failed } => {
             let deadline = cx.now + Duration::from_millis(ms_left).min(cx.limits.login_timeout);
             return Some((None, AdmittedBy::Unauthenticated { deadline, has_failed }));
         }
-        ClientLogin::Anonymous => (routes.anonymous.as_ref()?, AdmittedBy::Anonymous),
+        ClientLogin::Anonymous => AdmittedBy::Anonymous,
         ClientLogin::Secret { sha256 } => {
-            let secret = named()?.secrets.iter().find(|secret| secret.sha256 == sha256)?;
-            (named()?, AdmittedBy::Secret(*secret))
+            AdmittedBy::Secret(BucketSecret { sha256, expires_at: None })
         }
         ClientLogin::Port(port) => match routes.ports.get(&port)? {
-            PortRoute::Bucket(bucket) => {
-                (Some(bucket).filter(admits)?, AdmittedBy::BucketPort(port))
-            }
+            PortRoute::Bucket(_) => AdmittedBy::BucketPort(port),
             PortRoute::Discovery(_) => {
                 return state.bucket.is_none().then_some((None, AdmittedBy::DiscoveryPort(port)));
             }
         },
-        ClientLogin::Socket => (named().filter(admits)?, AdmittedBy::Socket),
+        ClientLogin::Socket => AdmittedBy::Socket,
         ClientLogin::Refused => return None,
     };
+    let bucket: &Arc<RoutedBucket> = admitted_by.bucket_in(routes, state.bucket?, state.peer)?;
     (state.bucket == Some(bucket.id)).then_some((Some(bucket), admitted_by))
 }

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use memdeck_protocol::{limits::Demand, request::StoreMode};
+use memdeck_protocol::{
+    limits::{Demand, value_length},
+    request::StoreMode,
+};
 use slab::Slab;
 
 use super::{client::LookupResult, in_flight::ReceivedReply, reply_writer::ReplyWriter};
@@ -66,12 +69,12 @@ impl ItemProbes {
         let Some(ItemProbe { change, unix_time, purpose }) = self.0.try_remove(index) else {
             return;
         };
-        let held: Option<usize> = answer.inspected_length(stored);
-        let before: ItemSize =
-            answer.inspected_item().map_or(ItemSize::default(), |(size, left)| ItemSize {
-                bytes: size.into(),
-                expires: left.map(|left| unix_time.saturating_add(left)),
-            });
+        let item: Option<(u32, Option<u32>)> = answer.inspected_item();
+        let held: Option<usize> = item.map(|(size, _)| value_length(stored, size));
+        let before: ItemSize = item.map_or(ItemSize::default(), |(size, left)| ItemSize {
+            bytes: size.into(),
+            expires: left.map(|left| unix_time.saturating_add(left)),
+        });
         let effect: ItemEffect = change.effect(stored, before, held);
         match purpose {
             ProbePurpose::Sample { bucket, drawn, size } => {

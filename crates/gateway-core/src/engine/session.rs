@@ -6,6 +6,7 @@ use std::{
     time::{Instant, SystemTime},
 };
 
+use memdeck_model::names::BucketId;
 use memdeck_protocol::{
     refusal::{self, Refusal},
     request::BucketCredentials,
@@ -36,6 +37,33 @@ pub enum AdmittedBy {
     InProcess,
     /// Its port has closed, or does not admit it.
     Refused(&'static Refusal),
+}
+
+impl AdmittedBy {
+    /// The bucket that it leads to under `routes`, for a client that was in the bucket `id`. A secret
+    /// takes on the expiry that it has there.
+    pub fn bucket_in<'a>(
+        &mut self,
+        routes: &'a Routes,
+        id: BucketId,
+        peer: IpAddr,
+    ) -> Option<&'a Arc<RoutedBucket>> {
+        match self {
+            Self::Anonymous => routes.anonymous.as_ref(),
+            Self::InProcess => routes.buckets.get(&id),
+            Self::Socket => routes.buckets.get(&id).filter(|bucket| bucket.admits(peer)),
+            Self::BucketPort(port) => match routes.ports.get(port) {
+                Some(PortRoute::Bucket(bucket)) if bucket.admits(peer) => Some(bucket),
+                _ => None,
+            },
+            Self::Secret(used) => {
+                let bucket: &Arc<RoutedBucket> = routes.buckets.get(&id)?;
+                *used = *bucket.secrets.iter().find(|secret| secret.sha256 == used.sha256)?;
+                Some(bucket)
+            }
+            Self::Unauthenticated { .. } | Self::DiscoveryPort(_) | Self::Refused(_) => None,
+        }
+    }
 }
 
 pub struct ClientSession {
@@ -212,26 +240,13 @@ impl ClientSession {
 
     /// Moves on to `routes`. False if they take away its right to be open.
     pub fn renew(&mut self, routes: &Routes) -> bool {
-        use AdmittedBy::*;
         let Some(old) = &self.bucket else {
-            return !matches!(self.admitted_by, DiscoveryPort(_)) || self.listing(routes).is_some();
+            return !matches!(self.admitted_by, AdmittedBy::DiscoveryPort(_))
+                || self.listing(routes).is_some();
         };
         // The same id in another installation is another bucket, with other metrics.
         let same = |new: &&Arc<RoutedBucket>| Arc::ptr_eq(&new.metrics, &old.metrics);
-        let new = match &mut self.admitted_by {
-            Anonymous => routes.anonymous.as_ref(),
-            InProcess => routes.buckets.get(&old.id),
-            Socket => routes.buckets.get(&old.id).filter(|bucket| bucket.admits(self.peer)),
-            BucketPort(port) => match routes.ports.get(port) {
-                Some(PortRoute::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
-                _ => None,
-            },
-            Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
-                let login = bucket.secrets.iter().find(|login| login.sha256 == used.sha256);
-                login.map(|login| *used = *login).is_some()
-            }),
-            Unauthenticated { .. } | DiscoveryPort(_) | Refused(_) => None,
-        };
+        let new = self.admitted_by.bucket_in(routes, old.id, self.peer);
         new.filter(same).map(|new| self.bucket = Some(Arc::clone(new))).is_some()
     }
 
