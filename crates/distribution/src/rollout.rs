@@ -79,8 +79,9 @@ impl Rollout {
     pub fn publish(&mut self, snapshot: Snapshot) -> bool {
         let is_newer = snapshot.version > self.snapshot().version;
         if is_newer {
+            let before: Arc<Snapshot> = Arc::clone(self.snapshot());
             self.history.push(Arc::new(snapshot));
-            self.update_views();
+            self.update_views(&before);
         }
         is_newer
     }

@@ -156,12 +156,17 @@ impl Rollout {
     }
 
     /// Call with each new snapshot. The clients of a bucket that it leaves alone have it already.
-    pub(super) fn update_views(&mut self) {
+    pub(super) fn update_views(&mut self, before: &Snapshot) {
         if self.views.is_empty() {
             return;
         }
+        let whole: &Snapshot = self.history.newest();
+        let has_same_clusters: bool = whole.clusters.changes_since(&before.clusters).is_empty();
         for (bucket, view) in &mut self.views {
-            let new: Snapshot = snapshot_of_bucket(self.history.newest(), *bucket);
+            if has_same_clusters && whole.bucket(*bucket) == before.bucket(*bucket) {
+                continue;
+            }
+            let new: Snapshot = snapshot_of_bucket(whole, *bucket);
             if (&new.buckets, &new.clusters) != (&view.buckets, &view.clusters) {
                 *view = Arc::new(new);
             }
@@ -169,7 +174,7 @@ impl Rollout {
         for contact in self.contacts.values_mut() {
             let view = contact.bucket().and_then(|bucket| self.views.get(&bucket));
             if view.is_some_and(|view| contact.acknowledged >= view.version) {
-                contact.acknowledged = self.history.newest().version;
+                contact.acknowledged = whole.version;
             }
         }
     }
