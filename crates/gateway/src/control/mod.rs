@@ -1,6 +1,8 @@
 //! The calls to the control server, and the loops that make them.
 
 mod calls;
+mod http;
+mod loops;
 mod publisher;
 mod reports;
 mod server;
@@ -8,7 +10,9 @@ mod subscriptions;
 
 pub use self::{
     calls::ControlCalls,
+    http::{HttpCallFailure, HttpControl},
+    loops::send_calls,
     publisher::ChangePublisher,
     reports::send_reports,
-    server::{CallResult, ControlApi, read_update, write_report, write_update},
+    server::{CallResult, ControlApi, sign_off, write_update},
 };
