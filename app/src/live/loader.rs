@@ -8,6 +8,8 @@ use crate::prelude::*;
 
 /// How many of the newest operations a page lists, or marks on its charts.
 const OPERATIONS_ON_A_PAGE: u32 = 100;
+const MOST_SILENCES: u32 = 200;
+const RECENT_EVENTS: usize = 6;
 /// How much history an update repeats, for samples that reach Postgres a little late.
 const OVERLAP_SECONDS: i64 = 10;
 /// How often an update carries all of its history, for a gateway that reports its past much later.
@@ -118,6 +120,38 @@ impl<'a> Loader<'a> {
 
     pub async fn tenant_names(&self) -> Result<Vec<String>, Problem> {
         self.control.tenants.names(self.actor).await
+    }
+
+    /// The silences on one kind of subject, or on the one named. A tenant's people see none.
+    pub async fn silences(
+        &self,
+        subject_kind: Option<SubjectKind>,
+        subject: Option<String>,
+    ) -> Result<Vec<Silence>, Problem> {
+        if !self.may(Permission::View) {
+            return Ok(Vec::new());
+        }
+        let filter = SilenceFilter { subject_kind, subject };
+        let newest = Self::newest(MOST_SILENCES);
+        Ok(self.control.alerts.silences(self.actor, &filter, &newest).await?.items)
+    }
+
+    /// The few newest that match `filter`.
+    pub async fn recent_events(&self, filter: EventFilter) -> Result<Vec<AuditEvent>, Problem> {
+        let newest = Self::newest(2 * RECENT_EVENTS as u32);
+        let events = self.control.events.list(self.actor, &filter, &newest).await?.items;
+        // The event that ends an operation tells of its losses again.
+        let is_repeated = |event: &AuditEvent| {
+            let ends = |it: &AuditEvent| it.kind == "operation.done" && it.subject == event.subject;
+            event.kind == "operation.keys_lost" && events.iter().any(ends)
+        };
+        Ok(events.iter().filter(|event| !is_repeated(event)).take(RECENT_EVENTS).cloned().collect())
+    }
+
+    /// The few newest of a node or a host.
+    pub async fn events_about(&self, kind: &str, id: i64) -> Result<Vec<AuditEvent>, Problem> {
+        let (kind, subject) = (Some(kind.to_owned()), Some(id.to_string()));
+        self.recent_events(EventFilter { kind, subject, ..EventFilter::default() }).await
     }
 
     /// The newest operations of `cluster`, or with `at_cursor` those that the URL points at.

@@ -1,4 +1,4 @@
-//! What the open tab of the alerts shows, and the silences that other pages show.
+//! What the open tab of the alerts shows.
 
 use crate::features::prelude::*;
 
@@ -19,8 +19,7 @@ impl PageData for AlertsData {
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
         const MOST_FIRING: u32 = 200;
         let Loader { control, actor, route, .. } = *loader;
-        let mut data =
-            Self { silences: load_silences(loader, None, None).await?, ..Self::default() };
+        let mut data = Self { silences: loader.silences(None, None).await?, ..Self::default() };
         let request = loader.at_cursor(ROWS_ON_A_PAGE as u32);
         match route.view() {
             "rules" => data.rules = control.alerts.rules(actor).await?,
@@ -39,20 +38,4 @@ impl PageData for AlertsData {
         }
         Ok(data)
     }
-}
-
-/// The silences on one kind of subject, or on the one named. A tenant's people see none.
-#[cfg(feature = "ssr")]
-pub async fn load_silences(
-    loader: &Loader<'_>,
-    subject_kind: Option<SubjectKind>,
-    subject: Option<String>,
-) -> Result<Vec<Silence>, Problem> {
-    const MOST_SILENCES: u32 = 200;
-    if !loader.may(View) {
-        return Ok(Vec::new());
-    }
-    let Loader { control, actor, .. } = *loader;
-    let filter = SilenceFilter { subject_kind, subject };
-    Ok(control.alerts.silences(actor, &filter, &Loader::newest(MOST_SILENCES)).await?.items)
 }

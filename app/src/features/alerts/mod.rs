@@ -4,15 +4,12 @@ mod actions;
 mod channels;
 mod data;
 mod labels;
-
 mod page;
 mod rules;
 mod silences;
 
 use crate::features::prelude::*;
 
-#[cfg(feature = "ssr")]
-pub use data::load_silences;
 pub use silences::notices as silence_notices;
 
 pub fn pages() -> Vec<PageSpec> {

@@ -4,8 +4,6 @@
 use memdeck_control::{Ranking, SortKey};
 use memdeck_model::{cached::CachedName, copies::Copies};
 
-#[cfg(feature = "ssr")]
-use crate::features::{alerts, events};
 use crate::features::{
     keys::{KeysData, TopKeysData},
     memory,
@@ -238,12 +236,11 @@ impl PageData for BucketData {
                 tab.charts =
                     ChartData::explorer(loader, Some(std::slice::from_ref(&bucket))).await?;
                 let filter = EventFilter { bucket: Some(name.clone()), ..EventFilter::default() };
-                tab.events = events::load_recent(loader, filter).await?;
+                tab.events = loader.recent_events(filter).await?;
             }
         }
 
-        let silences =
-            alerts::load_silences(loader, Some(SubjectKind::Bucket), Some(name.clone())).await?;
+        let silences = loader.silences(Some(SubjectKind::Bucket), Some(name.clone())).await?;
         let operation = load_operation(loader, &bucket).await?;
         Ok(Self { bucket, form: BucketForm::load(loader, None).await?, silences, operation, tab })
     }

@@ -1,7 +1,5 @@
 //! What a cluster's page shows.
 
-#[cfg(feature = "ssr")]
-use crate::features::alerts;
 use crate::features::{memory::MemoryData, prelude::*, rebalance::FirstNodes};
 
 #[derive(Serialize, Deserialize)]
@@ -42,8 +40,7 @@ impl PageData for ClusterData {
             let jobs = control.keys.key_jobs(actor, &KeySpace::Outside(name.clone())).await?;
             memory.deletion = jobs.into_iter().find(|job| job.kind == KeyJobKind::Deletion);
         }
-        let silences =
-            alerts::load_silences(loader, Some(SubjectKind::Cluster), Some(name.clone())).await?;
+        let silences = loader.silences(Some(SubjectKind::Cluster), Some(name.clone())).await?;
         Ok(Self { map, memory, resilience: loader.resilience().await?, silences })
     }
 }

@@ -42,28 +42,3 @@ pub fn event_filter(actor: &Actor, route: &Route) -> EventFilter {
         until: time("until"),
     }
 }
-
-/// The few newest that match `filter`.
-#[cfg(feature = "ssr")]
-pub async fn load_recent(
-    loader: &Loader<'_>,
-    filter: EventFilter,
-) -> Result<Vec<AuditEvent>, Problem> {
-    const RECENT_EVENTS: usize = 6;
-    let Loader { control, actor, .. } = *loader;
-    let newest = Loader::newest(2 * RECENT_EVENTS as u32);
-    let events = control.events.list(actor, &filter, &newest).await?.items;
-    // The event that ends an operation tells of its losses again.
-    let is_repeated = |event: &AuditEvent| {
-        event.kind == "operation.keys_lost"
-            && events.iter().any(|it| it.kind == "operation.done" && it.subject == event.subject)
-    };
-    Ok(events.iter().filter(|event| !is_repeated(event)).take(RECENT_EVENTS).cloned().collect())
-}
-
-/// The few newest of a node.
-#[cfg(feature = "ssr")]
-pub async fn load_about(loader: &Loader<'_>, node: NodeId) -> Result<Vec<AuditEvent>, Problem> {
-    let (kind, subject) = (Some("node".to_owned()), Some(node.to_string()));
-    load_recent(loader, EventFilter { kind, subject, ..EventFilter::default() }).await
-}

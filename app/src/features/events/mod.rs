@@ -6,7 +6,7 @@ mod page;
 use crate::features::prelude::*;
 
 #[cfg(feature = "ssr")]
-pub use data::{event_filter, load_about, load_recent};
+pub use data::event_filter;
 pub use page::{about, recent};
 
 pub fn pages() -> Vec<PageSpec> {

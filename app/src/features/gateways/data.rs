@@ -1,7 +1,5 @@
 //! What the page of gateways shows.
 
-#[cfg(feature = "ssr")]
-use crate::features::alerts;
 use crate::features::prelude::*;
 
 #[derive(Serialize, Deserialize)]
@@ -25,7 +23,7 @@ impl PageData for GatewaysData {
                 operations.extend(all.into_iter().filter(operation_status::is_running));
             }
         }
-        let silences = alerts::load_silences(loader, Some(SubjectKind::Gateway), None).await?;
+        let silences = loader.silences(Some(SubjectKind::Gateway), None).await?;
         Ok(Self { gateways, tenant_names: loader.tenant_names().await?, silences, operations })
     }
 }

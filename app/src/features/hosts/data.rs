@@ -1,8 +1,6 @@
 //! What the list of hosts and the page of one show.
 
 use crate::features::prelude::*;
-#[cfg(feature = "ssr")]
-use crate::features::{alerts, events};
 
 #[derive(Serialize, Deserialize)]
 pub struct HostsData {
@@ -40,17 +38,11 @@ impl PageData for HostData {
             }
         }
         nodes.retain(|node| host.nodes.iter().any(|own| own.id == node.id));
-        let subject = Some(host.id.to_string());
-        let filter = EventFilter {
-            kind: Some("host".to_owned()),
-            subject: subject.clone(),
-            ..Default::default()
-        };
         Ok(Self {
             charts: ChartData::of_host(loader, &host, &nodes).await?,
             findings: control.insight.host_findings(actor, host.id)?,
-            silences: alerts::load_silences(loader, Some(SubjectKind::Host), subject).await?,
-            events: events::load_recent(loader, filter).await?,
+            silences: loader.silences(Some(SubjectKind::Host), Some(host.id.to_string())).await?,
+            events: loader.events_about("host", host.id.0).await?,
             host,
             nodes,
         })

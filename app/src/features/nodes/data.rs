@@ -2,8 +2,6 @@
 
 use memdeck_model::{direct_sampling::DirectSampling, slabs::SlabClass};
 
-#[cfg(feature = "ssr")]
-use crate::features::{alerts, events};
 use crate::features::{
     keys::{KeysData, TopKeysData},
     memory::MemoryData,
@@ -104,15 +102,14 @@ impl PageData for NodeData {
             // Its page may be built anew, and then has none of the history.
             loader.since = None;
             data.charts = ChartData::explorer(loader, None).await?;
-            data.events = events::load_about(loader, id).await?;
+            data.events = loader.events_about("node", id.0).await?;
             return Ok(Self { removed: Some(removed), ..data });
         }
         let node = control.nodes.get(actor, id).await?;
         (loader.cluster, loader.title) = (node.cluster.clone(), Some(node.name.clone()));
         data.memory = MemoryData::load(loader, std::slice::from_ref(&node)).await?;
         data.memory.of_node = true;
-        data.silences =
-            alerts::load_silences(loader, Some(SubjectKind::Node), Some(id.to_string())).await?;
+        data.silences = loader.silences(Some(SubjectKind::Node), Some(id.to_string())).await?;
         data.operations = loader.running_operations().await?;
         match route.view() {
             "top" => {
@@ -136,7 +133,7 @@ impl PageData for NodeData {
                 // The head of the page says how it differs.
                 data.findings.retain(|finding| finding.kind != FindingKind::SettingsDiffer);
                 data.charts.color = Some(node.color);
-                data.events = events::load_about(loader, id).await?;
+                data.events = loader.events_about("node", id.0).await?;
             }
         }
         Ok(Self { node: Some(node), ..data })

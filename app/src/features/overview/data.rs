@@ -1,7 +1,5 @@
 //! What the overview shows: a few nodes, those in trouble first, and figures for all.
 
-#[cfg(feature = "ssr")]
-use crate::features::events;
 use crate::features::{
     buckets::BucketForm, memory::MemoryData, nodes::NodeList, prelude::*, rebalance::FirstNodes,
 };
@@ -98,7 +96,7 @@ impl PageData for OverviewData {
             gateways: control.gateways.list(actor).await?,
             buckets: control.buckets.busiest(actor, &cluster, BUSIEST_BUCKETS).await?,
             bucket_form: BucketForm::load(loader, None).await?,
-            events: events::load_recent(loader, filter).await?,
+            events: loader.recent_events(filter).await?,
         })
     }
 

@@ -2,8 +2,6 @@
 
 use memdeck_model::consoles::ControlServer;
 
-#[cfg(feature = "ssr")]
-use crate::features::alerts;
 use crate::features::prelude::*;
 
 #[derive(Serialize, Deserialize)]
@@ -19,8 +17,8 @@ impl PageData for SystemData {
         let Loader { control, actor, .. } = *loader;
         let (servers, system) =
             (control.system.consoles(actor).await?, control.system.health(actor).await?);
-        let mut silences = alerts::load_silences(loader, Some(SubjectKind::Console), None).await?;
-        silences.extend(alerts::load_silences(loader, Some(SubjectKind::Worker), None).await?);
+        let mut silences = loader.silences(Some(SubjectKind::Console), None).await?;
+        silences.extend(loader.silences(Some(SubjectKind::Worker), None).await?);
         Ok(Self { servers, system, silences })
     }
 }
