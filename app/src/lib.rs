@@ -19,6 +19,7 @@ mod prelude;
 mod reactive;
 pub mod routes;
 pub mod shell;
+mod sort;
 mod widgets;
 
 #[cfg(feature = "ssr")]

@@ -39,4 +39,5 @@ pub use serde::{Deserialize, Serialize};
 pub(crate) use crate::{
     reactive::*,
     routes::{self, Route, url},
+    sort::sorted,
 };

@@ -6,7 +6,7 @@
 use leptos::ev;
 
 use super::data::ChartData;
-use super::plot::{BANDS, Plot, SIDE, percent};
+use super::plot::{BANDS, Plot, PlotLine, SIDE, percent};
 use super::spans::{self, EventMark, OperationSpan};
 use crate::{live::Live, prelude::*, widgets::AppContext};
 
@@ -213,8 +213,8 @@ fn dots(plot: &Plot, step: usize) -> AnyView {
 fn readings(plot: &Plot, (spans, marks): &Happenings, step: usize, app: AppContext) -> AnyView {
     let at = plot.time_of(step);
     let across = plot.across(at);
-    let mut lines: Vec<_> = plot.lines.iter().collect();
-    lines.sort_by(|a, b| b.at(step).unwrap_or(-1.0).total_cmp(&a.at(step).unwrap_or(-1.0)));
+    let value = |line: &PlotLine| line.at(step).unwrap_or(-1.0);
+    let lines = sorted(&Vec::from_iter(&plot.lines), |a, b| value(b).total_cmp(&value(a)));
     let rows = lines.into_iter().take(CURSOR_LINES).map(|line| {
         let value = line.at(step).map_or("no data".to_owned(), |value| plot.unit.show(Some(value)));
         view! {

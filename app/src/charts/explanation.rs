@@ -76,13 +76,11 @@ fn panel(live: Live<ChartData>, place: &str) -> AnyView {
         ask();
     }
     let body = move || match found.get() {
-        None => any_view! { <p class="muted">"Looking into this time…"</p> },
+        None => muted("Looking into this time…"),
         Some(Ok(explanation)) => untrack(|| answer(live, explanation)),
-        Some(Err(problem)) => callout(
-            Tone::Error,
-            problem.message.into_any(),
-            Some(Button::new("Try again").does(ask)),
-        ),
+        Some(Err(Problem { message, .. })) => {
+            callout(Tone::Error, message.into_any(), Some(Button::new("Try again").does(ask)))
+        }
     };
     let close = Button::icon(Icon::CLOSE, "Close the explanation").does(move || {
         browser::focus(".plot");
@@ -102,33 +100,30 @@ fn answer(live: Live<ChartData>, explanation: Explanation) -> AnyView {
     let Explanation { summary, cause, bucket, advice, fell_at, evidence, events, .. } = explanation;
     let tone = if cause.is_some() { Tone::Warning } else { Tone::Neutral };
     let links = bucket.map(|name| {
-        let tab = |label: String, view: &str| {
+        let tab = |label: &str, view: &str| {
             let route =
                 routes::bucket(name.clone()).at_time_of(&app.route.read()).with("view", view);
-            let route: Route = route.clone().between(from, to).unwrap_or(route);
-            any_view! { <a class="button" href=route.href()>{label}</a> }
+            link_button(label, &route.clone().between(from, to).unwrap_or(route))
         };
         let mut links: Vec<AnyView> = Vec::new();
         // That tab has them below.
         if app.route.read().view() != "misses" {
-            links.push(tab(format!("See the families of {name}"), "misses"));
+            links.push(tab(&format!("See the families of {name}"), "misses"));
         }
         if cause == Some(MissCause::EvictedByQuota) {
-            links.push(tab("See its sizing".to_owned(), "sizing"));
+            links.push(tab("See its sizing", "sizing"));
         }
-        any_view! { <div class="tools">{links}</div> }
+        group("tools", links)
     });
     let part = |title: &'static str, body: AnyView| any_view! { <div><h3>{title}</h3>{body}</div> };
     let mut parts: Vec<AnyView> = Vec::new();
     if !evidence.is_empty() {
-        let rows = memo(move || evidence.iter().map(evidence_row).collect());
-        parts.push(part("Evidence", TextTable::of("new misses", &EVIDENCE, rows).plain()));
+        let rows: Vec<TextRow> = evidence.iter().map(evidence_row).collect();
+        parts.push(part("Evidence", TextTable::fixed("new misses", &EVIDENCE, rows).plain()));
     }
-    let mut beside: Vec<AnyView> = Vec::new();
     if let Some(advice) = advice {
-        beside.push(part("What to do", any_view! { <p>{advice}</p> {links} }));
-        beside.push(part("Events of that time", event_list(events)));
-        parts.push(any_view! { <div class="stack">{beside}</div> });
+        let advice = part("What to do", any_view! { <p>{advice}</p> {links} });
+        parts.push(group("stack", vec![advice, part("Events of that time", event_list(events))]));
     }
     let scope: &str = match live.peek(|data| data.of_buckets) {
         true => "",
@@ -136,32 +131,29 @@ fn answer(live: Live<ChartData>, explanation: Explanation) -> AnyView {
             " It covers the traffic of the cluster's buckets, on all nodes, and not that of direct clients."
         }
     };
-    let basis = text(move || {
-        format!(
-            "Of {}. Shares are estimated from a sample of the keys.{scope}",
-            app.period(from, to)
-        )
+    let basis = small_text(move || {
+        let period: String = app.period(from, to);
+        format!("Of {period}. Shares are estimated from a sample of the keys.{scope}")
     });
     any_view! {
         <div class=format!("summary {}", tone.class())>
             {tone.icon()}
             <p>{sentence(summary, fell_at.map_or(to, |at| at.timestamp()))}</p>
         </div>
-        <div class="parts">{parts}</div>
-        <small>{basis}</small>
+        {group("parts", parts)} {basis}
     }
 }
 
 fn evidence_row(NewMisses { bucket, family, cause, share }: &NewMisses) -> TextRow {
     TextRow::new(format!("{bucket} {cause} {family}"))
         .cell(Cell::named(family, None, bucket))
-        .cell(cause.label().to_owned())
+        .cell(cause.label())
         .cell(Cell::Gauge(format::percent(*share), *share))
 }
 
 fn event_list(events: Vec<AuditEvent>) -> AnyView {
     if events.is_empty() {
-        return any_view! { <p class="muted">"Nothing was logged about the bucket or its nodes."</p> };
+        return muted("Nothing was logged about the bucket or its nodes.");
     }
     let app = AppContext::current();
     let entry = |AuditEvent { at, message, .. }: AuditEvent| {

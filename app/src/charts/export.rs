@@ -14,10 +14,8 @@ pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, St
     let subject = subject(route, route.get("cluster").unwrap_or(DEFAULT_NAME));
     let window = window(route, None);
     if let Some(id) = charted_host(loader, &subject).await? {
-        return Ok((
-            format!("host-{id}.csv"),
-            control.analytics.export_host(actor, id, window).await?,
-        ));
+        let csv: String = control.analytics.export_host(actor, id, window).await?;
+        return Ok((format!("host-{id}.csv"), csv));
     }
     let nodes = match &subject {
         Subject::Cluster(name) if route.page() == routes::ANALYTICS && route.by_node() => {

@@ -137,11 +137,8 @@ impl ChartData {
             add_series(history, &series, resident);
             if let Some(recent) = &mut history.recent {
                 let window = Window { range: Range::TEN_SECONDS, since: None, ..window };
-                add_series(
-                    recent,
-                    &control.analytics.host_series(actor, id, window).await?,
-                    resident,
-                );
+                let series: HostSeries = control.analytics.host_series(actor, id, window).await?;
+                add_series(recent, &series, resident);
             }
         }
         Ok(())

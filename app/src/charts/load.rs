@@ -218,11 +218,9 @@ async fn histories(
 ) -> Result<[ChartHistory; 2], Problem> {
     let fixed = window.until.is_some();
     let mut histories: [ChartHistory; 2] = Default::default();
-    for (index, window) in
-        [Some(window), window_before(loader.route, window)].into_iter().enumerate()
-    {
+    let windows = [Some(window), window_before(loader.route, window)];
+    for (history, window) in histories.iter_mut().zip(windows) {
         let Some(window) = window else { continue };
-        let history = &mut histories[index];
         *history = ChartHistory::new(window, &lines.read(loader, window).await?, metrics);
         history.fixed = fixed;
         if !fixed && history.step_seconds > 1 {

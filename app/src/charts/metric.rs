@@ -1,6 +1,6 @@
 //! The things that can be charted, and their units.
 
-use crate::prelude::*;
+use crate::{prelude::*, widgets::bytes_per_second};
 
 /// What a metric's figures are.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -18,7 +18,7 @@ impl Unit {
     pub fn show(self, value: Option<f64>) -> String {
         or_unknown(value, |value| match self {
             Self::PerSecond => format::rate(value),
-            Self::BytesPerSecond => format!("{}/s", format::size(value)),
+            Self::BytesPerSecond => bytes_per_second(value),
             Self::Ratio => format::percent(value),
             Self::Count => format::number(value),
             Self::Bytes => format::size(value),
@@ -36,7 +36,7 @@ impl Unit {
 macro_rules! metrics {
     ($($name:ident: $key:literal, $label:literal, $unit:ident, $meaning:literal;)*) => {
         /// One measured quantity.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
         pub enum Metric { $($name),* }
 
         fn facts(metric: Metric) -> (&'static str, &'static str, Unit, &'static str) {

@@ -18,7 +18,7 @@ pub fn percent(share: f64) -> String {
 }
 
 /// A line's colour.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Color {
     Accent,
     /// Stands out beside the accent.

@@ -168,6 +168,11 @@ impl<T: ?Sized> Live<T> {
         Loaded { route, now: *now, cluster, cluster_name, own_tenant, data }
     }
 
+    /// What the data was loaded for.
+    pub fn route(self) -> Memo<Route> {
+        self.part(|data| data.route.clone())
+    }
+
     /// The server's clock at the last update, without following it.
     pub fn now(self) -> i64 {
         self.content.read_untracked().now

@@ -33,20 +33,11 @@ pub struct Installation {
 }
 
 impl Installation {
-    /// The host by which applications reach the built-in gateway.
-    pub(crate) fn gateway_host(&self) -> String {
-        match self.gateway.ip() {
-            ip if ip.is_unspecified() => self.host.clone(),
-            ip => ip.to_string(),
-        }
-    }
-
-    /// `host:port` for one of the built-in gateway's ports.
+    /// The `host:port` by which applications reach a port of the built-in gateway.
     pub(crate) fn gateway_address(&self, port: u16) -> String {
-        match self.gateway_host() {
-            host if host.contains(':') => format!("[{host}]:{port}"),
-            host => format!("{host}:{port}"),
-        }
+        let ip = self.gateway.ip();
+        let host: String = if ip.is_unspecified() { self.host.clone() } else { ip.to_string() };
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
     }
 }
 

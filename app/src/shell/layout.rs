@@ -48,8 +48,8 @@ fn page(shown: ShownPage) -> AnyView {
 fn failed(problem: &Problem) -> AnyView {
     let home = AppContext::current().home();
     let label = if home == routes::OVERVIEW { "Go to the overview" } else { "Go to your buckets" };
-    let home = any_view! { <a class="button" href=home.href()>{label}</a> };
-    let wait = any_view! { <p class="muted">"This page comes back by itself."</p> };
+    let home = link_button(label, &home);
+    let wait = muted("This page comes back by itself.");
     let (icon, title, action) = match problem.kind {
         ProblemKind::NotFound => (Icon::INFO, "Not found", home),
         ProblemKind::Forbidden => (Icon::KEY, "Not for your role", home),

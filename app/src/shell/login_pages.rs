@@ -88,21 +88,19 @@ fn new_password() -> [Field; 2] {
 /// The HTML of a page that only says why a link led nowhere.
 pub fn refusal(head: DocumentHead, title: &'static str, problem: &Problem, back: &Route) -> String {
     page(head, title, || {
-        any_view! {
-            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
-            <a class="button" href=back.href()>"Go to the console"</a>
-        }
+        any_view! { {warning(problem)} {link_button("Go to the console", back)} }
     })
 }
 
 /// The HTML of the page that stands in for all others while no login can be checked.
 pub fn outage(head: DocumentHead, problem: &Problem) -> String {
     page(head, "The console is waiting", || {
-        any_view! {
-            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
-            <p class="muted">"This page comes back by itself."</p>
-        }
+        any_view! { {warning(problem)} {muted("This page comes back by itself.")} }
     })
+}
+
+fn warning(problem: &Problem) -> AnyView {
+    callout(Tone::Warning, problem.message.clone().into_any(), None)
 }
 
 fn form(

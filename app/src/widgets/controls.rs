@@ -45,6 +45,20 @@ impl Button {
     /// `dialog` is called at the click, so the dialog starts from the figures of that moment.
     /// A user without the permission that it `needs` gets no button.
     pub fn opens(self, needs: Permission, dialog: impl Fn() -> Dialog + Reactive) -> AnyView {
+        self.opener(needs, if IN_BROWSER { Box::new(dialog) } else { Box::new(Dialog::default) })
+    }
+
+    /// [`Self::opens`], for a dialog about `item`.
+    pub fn opens_on<T: Clone + Reactive>(
+        self,
+        needs: Permission,
+        item: Memo<T>,
+        dialog: impl Fn(T) -> Dialog + Reactive,
+    ) -> AnyView {
+        self.opens(needs, move || dialog(item.get()))
+    }
+
+    fn opener(self, needs: Permission, dialog: Box<dyn Fn() -> Dialog + Send + Sync>) -> AnyView {
         let app = AppContext::current();
         if !app.may(needs) {
             return ().into_any();

@@ -5,7 +5,7 @@ use web_sys::{FormData, HtmlDialogElement};
 
 use super::dialog::{Block, Dialog, Followup, MAX_ROWS, Notice, PreviewWhen, RowAt};
 use super::field::{Field, FormValues, problem_banner};
-use super::layout::{Tone, callout, facts};
+use super::layout::{Tone, callout, facts, group};
 use super::{code::code_block, context::AppContext, controls::Button, icon::Icon};
 use crate::{browser, prelude::*};
 
@@ -141,7 +141,7 @@ fn content(dialog: Dialog, app: AppContext) -> AnyView {
     };
     let found = move || {
         let found = previewed.get().filter(|found| !found.is_empty())?;
-        Some(view! { <div class="preview fields">{blocks(found, problem.into())}</div> })
+        Some(group("preview fields", blocks(found, problem.into())))
     };
     let action_label = dialog.action.as_ref().map_or("Done", |(label, _)| label);
     let ready = move || state.is_ready();
@@ -176,6 +176,10 @@ fn blocks(blocks: Vec<Block>, problem: Signal<Option<Problem>>) -> Vec<AnyView> 
     blocks.into_iter().map(|each| block(each, problem)).collect()
 }
 
+fn inputs(fields: Vec<Field>, problem: Signal<Option<Problem>>) -> Vec<AnyView> {
+    fields.into_iter().map(|field| field.view(problem)).collect()
+}
+
 fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
     match block {
         Block::Text(text) => any_view! { <p>{text}</p> },
@@ -192,13 +196,13 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
         Block::Checklist(heading, flags) => any_view! {
             <fieldset class="checklist">
                 <legend>{heading}</legend>
-                <div>{flags.into_iter().map(|flag| flag.view(problem)).collect_view()}</div>
+                <div>{inputs(flags, problem)}</div>
             </fieldset>
         },
         Block::Fold(heading, open, fields) => any_view! {
             <details open=open>
                 <summary>{heading}</summary>
-                <div class="fields">{fields.into_iter().map(|field| field.view(problem)).collect_view()}</div>
+                {group("fields", inputs(fields, problem))}
             </details>
         },
     }
@@ -209,7 +213,7 @@ fn row(heading: String, fields: Vec<Field>, problem: Signal<Option<Problem>>) ->
     any_view! {
         <div class="row" role="group" aria-label=label>
             <h3>{heading}</h3>
-            {fields.into_iter().map(|field| field.view(problem)).collect_view()}
+            {inputs(fields, problem)}
         </div>
     }
 }

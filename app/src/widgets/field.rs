@@ -14,7 +14,7 @@ use crate::{browser, prelude::*};
 const MAX_FIELD_BYTES: usize = MAX_IMPORT_BYTES;
 
 /// One of several options.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq)]
 pub struct Choice {
     pub value: String,
     pub label: String,
@@ -30,13 +30,19 @@ impl Choice {
         pairs.iter().map(|(value, label)| Self::new(*value, *label)).collect()
     }
 
+    /// `rest`, after one whose value is empty.
+    pub fn after_blank(label: &str, mut rest: Vec<Self>) -> Vec<Self> {
+        rest.insert(0, Self::new("", label));
+        rest
+    }
+
     /// Each of `names` as its own label.
     pub fn names(names: &[String]) -> Vec<Self> {
         names.iter().map(|name| Self::new(name, name)).collect()
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 enum InputKind {
     /// An `<input>` of this type and input mode.
     Line(&'static str, &'static str),
@@ -47,7 +53,7 @@ enum InputKind {
 }
 
 /// One labelled input, with its hint and its error.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Field {
     pub name: String,
     label: String,

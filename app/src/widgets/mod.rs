@@ -14,6 +14,7 @@ mod sentence;
 mod table;
 mod tabs;
 mod text_table;
+mod words;
 
 pub use code::code_block;
 pub use context::AppContext;
@@ -29,3 +30,4 @@ pub use sentence::sentence;
 pub use table::{Column, ROWS_ON_A_PAGE, Table, pager};
 pub use tabs::tabs;
 pub use text_table::{Cell, TextRow, TextTable};
+pub use words::{bytes_of, bytes_per_second, details};

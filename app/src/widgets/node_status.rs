@@ -1,6 +1,7 @@
 //! How a node stands, as every page that shows nodes says it.
 
-use super::layout::{Tone, gauge, live_badge};
+use super::layout::{Tone, gauge, live_badge, subject_link, text};
+use super::words::bytes_of;
 use crate::prelude::*;
 
 /// A figure that is only true while the node answers.
@@ -36,13 +37,7 @@ pub fn memory(node: &Node) -> Option<(u64, u64)> {
 type NodeFigure = fn(&NodeFacts) -> Option<u64>;
 
 fn fill_gauge(node: Memo<Node>, used: NodeFigure, limit: NodeFigure) -> AnyView {
-    gauge(move || {
-        let node = node.read();
-        let (used, limit) = (present(&node, used), limit(&node.facts));
-        let fill = used.zip(limit).map(|(used, limit)| used as f64 / limit as f64);
-        let [used, limit] = [used, limit].map(|bytes| or_unknown(bytes, format::bytes));
-        (format!("{used} of {limit}"), fill)
-    })
+    gauge(move || node.with(|node| bytes_of(present(node, used), limit(&node.facts))))
 }
 
 pub fn memory_gauge(node: Memo<Node>) -> AnyView {
@@ -56,6 +51,12 @@ pub fn flash_gauge(node: Memo<Node>) -> AnyView {
 /// Whether clients or buckets suffer from something that it cannot do.
 pub fn is_limited(node: &Node) -> bool {
     !is_in_maintenance(node) && node.limitations.iter().any(|it| it.severity != Severity::Info)
+}
+
+/// Its name, as a link to its page.
+pub fn link(node: Memo<Node>) -> AnyView {
+    let page: Route = routes::node(node.read_untracked().id);
+    subject_link(text(move || node.read().name.clone()), &page)
 }
 
 pub fn state_badge(node: Memo<Node>) -> AnyView {

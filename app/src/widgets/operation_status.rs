@@ -95,21 +95,33 @@ pub fn chip(live: Live<[Operation]>) -> AnyView {
 
 /// A warning for each operation that cannot go on.
 pub fn held_up(live: Live<[Operation]>) -> AnyView {
-    let held = live.part(|data| {
-        let running = data.iter().filter(|operation| is_running(operation));
-        let held = running.filter_map(|it| Some((it.id, it.summary.clone(), it.problem.clone()?)));
-        held.collect::<Vec<_>>()
-    });
-    dynamic(move || {
-        let warnings = held.get().into_iter().map(|(id, summary, problem)| {
-            let message = any_view! {
-                <a href=routes::operation(id).href()>{summary}</a>
-                {format!(" is held up. {problem}")}
-            };
-            callout(Tone::Warning, message, None)
-        });
-        warnings.collect_view()
-    })
+    warnings(live.part(|all| {
+        let running = all.iter().filter(|operation| is_running(operation));
+        running.filter_map(|it| warning(it, " is held up. ")).collect()
+    }))
+}
+
+/// A warning if a restart among these operations has stopped by itself.
+pub fn stopped(live: Live<[Operation]>) -> AnyView {
+    warnings(live.part(|all| {
+        let stopped = all.iter().find(|operation| has_stopped(operation));
+        stopped.and_then(|it| warning(it, ". ")).into_iter().collect()
+    }))
+}
+
+/// A page, its title, and the words that follow the link to it.
+type LinkedSentence = (Route, String, String);
+
+fn warning(operation: &Operation, lead: &str) -> Option<LinkedSentence> {
+    let words = format!("{lead}{}", operation.problem.as_ref()?);
+    Some((routes::operation(operation.id), operation.summary.clone(), words))
+}
+
+fn warnings(all: Memo<Vec<LinkedSentence>>) -> AnyView {
+    let entry = |(page, summary, words): LinkedSentence| {
+        callout(Tone::Warning, any_view! { <a href=page.href()>{summary}</a> {words} }, None)
+    };
+    dynamic(move || all.get().into_iter().map(entry).collect::<Vec<AnyView>>())
 }
 
 pub fn throttle_field(keys_per_second: Option<u32>) -> Field {

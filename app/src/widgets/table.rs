@@ -120,7 +120,7 @@ impl<T: Clone + PartialEq + Reactive> Table<T> {
             let sort = sort.get();
             let (key, descending) = sort.strip_prefix('-').map_or((&*sort, false), |it| (it, true));
             if let Some((_, compare)) = orders.iter().find(|(known, _)| known == key) {
-                rows.sort_by(|a, b| if descending { compare(b, a) } else { compare(a, b) });
+                rows = sorted(&rows, |a, b| if descending { compare(b, a) } else { compare(a, b) });
             }
             rows
         });

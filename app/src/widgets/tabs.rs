@@ -1,11 +1,15 @@
 //! The tabs of a page. Each has a URL, and the server loads only the one that is open.
 
 use super::{context::AppContext, controls::view_link};
-use crate::{live::Live, prelude::*};
+use crate::prelude::*;
 
 /// `tabs` are values of the parameter `view`, with their labels. An unknown one opens the first.
-pub fn tabs<T>(live: Live<T>, tabs: Vec<(&'static str, &'static str)>, view: KeyedView) -> AnyView {
-    let (app, loaded) = (AppContext::current(), live.part(|data| data.route.clone()));
+pub fn tabs(
+    loaded: Memo<Route>,
+    tabs: Vec<(&'static str, &'static str)>,
+    view: KeyedView,
+) -> AnyView {
+    let app = AppContext::current();
     let known = tabs.clone();
     let open = memo(move || {
         let open = known.iter().find(|(value, _)| *value == loaded.read().view());

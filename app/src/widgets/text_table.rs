@@ -2,7 +2,7 @@
 //!
 //! They all share one [`Table`] type, which keeps the bundle small.
 
-use super::layout::{Tone, badge, gauge};
+use super::layout::{Tone, badge, empty_note, gauge};
 use super::sentence::sentence;
 use super::table::{Column, Table};
 use crate::live::{Live, Loaded};
@@ -38,6 +38,12 @@ pub enum Cell {
 impl From<String> for Cell {
     fn from(text: String) -> Self {
         Self::Text(text)
+    }
+}
+
+impl From<&str> for Cell {
+    fn from(text: &str) -> Self {
+        Self::Text(text.to_owned())
     }
 }
 
@@ -112,7 +118,12 @@ impl TextTable {
         Self::new(list, noun, columns, move |all| all.iter().map(|it| row(it, all.now)).collect())
     }
 
-    pub fn of(noun: &'static str, columns: &TextColumns, rows: Memo<Vec<TextRow>>) -> Self {
+    /// Rows that never change.
+    pub fn fixed(noun: &'static str, columns: &TextColumns, rows: Vec<TextRow>) -> Self {
+        Self::of(noun, columns, memo(move || rows.clone()))
+    }
+
+    fn of(noun: &'static str, columns: &TextColumns, rows: Memo<Vec<TextRow>>) -> Self {
         let column = |(index, &(title, class)): (usize, &(&'static str, &'static str))| {
             let cell = move |row: Memo<TextRow>| {
                 let cell = memo(move || row.read().cells.get(index).cloned());
@@ -152,6 +163,6 @@ impl TextTable {
     }
 
     pub fn or_say(self, nothing: &'static str) -> AnyView {
-        self.or_else(any_view! { <p class="nothing">{nothing}</p> })
+        self.or_else(empty_note(nothing))
     }
 }

@@ -20,20 +20,13 @@ pub fn page(_: Live<()>) -> AnyView {
         section("Password", "Changing it logs you out of every other browser.", change)
     };
     let summary = "Your role, your password and your logins";
-    let sign_out = move || sign_out(name.clone());
+    let sign_out =
+        Button::new("Sign out everywhere").opens(ViewBuckets, move || sign_out(name.clone()));
+    let words = "If you have left a browser logged in somewhere, end its login from here.";
+    let cards = vec![card("You", Vec::new(), about), password, section("Logins", words, sign_out)];
     any_view! {
         {page_header("Your account".into_any(), summary.into_any(), Vec::new())}
-        <div class="columns even">
-            <div class="stack">
-                {card("You", Vec::new(), about)}
-                {password}
-                {section(
-                    "Logins",
-                    "If you have left a browser logged in somewhere, end its login from here.",
-                    Button::new("Sign out everywhere").opens(ViewBuckets, sign_out),
-                )}
-            </div>
-        </div>
+        {group("columns even", vec![group("stack", cards)])}
     }
 }
 

@@ -31,8 +31,7 @@ pub fn fields(
         let (name, rights) = describe(*role);
         Choice::new(role.as_str(), format!("{name}: {rights}"))
     });
-    let tenants =
-        [Choice::new("", "None")].into_iter().chain(Choice::names(tenant_names)).collect();
+    let tenants = Choice::after_blank("None", Choice::names(tenant_names));
     let tenant = Field::choice("tenant", "Tenant", tenants)
         .value(tenant.unwrap_or_default())
         .hint("For a tenant admin or viewer, who sees nothing else.");

@@ -63,10 +63,8 @@ pub fn page(live: Live<TokensData>) -> AnyView {
     let empty = empty_state(Icon::KEY, "No API tokens yet", advice, Some(add()));
     let summary = "Logins for scripts and standalone gateways";
     let reference = outer_link("API reference", Signal::stored(url("/api/docs")));
-    any_view! {
-        {page_header("API tokens".into_any(), summary.into_any(), vec![reference, add()])}
-        {untitled_card(table.browsable(|token| format!("{} {}", token.name, role(token)), empty))}
-    }
+    let list = table.browsable(|token| format!("{} {}", token.name, role(token)), empty);
+    list_page("API tokens", summary, vec![reference, add()], list)
 }
 
 /// The command that starts a standalone gateway.
@@ -80,32 +78,26 @@ pub fn create(role: Role, tenant_names: &[String], now: i64) -> Dialog {
     let hint = "Who or what will use it. The event log shows this name.";
     let dialog = Dialog::new("Create an API token").field(Field::text("name", "Name").hint(hint));
     let later = LIFETIME_DAYS.map(|days| Choice::new(days.to_string(), format!("In {days} days")));
-    let lifetimes = [Choice::new("", "Never")].into_iter().chain(later).collect();
-    let dialog = roles::fields(dialog, |_| true, (role, None), tenant_names);
-    dialog.field(Field::choice("expires_at", "Expires", lifetimes)).action(
-        "Create token",
-        async move |values| {
-            let role = values.parse("role")?;
-            let days = values.optional_number("expires_at")?;
-            let issued = actions::create_token(NewToken {
-                name: values.text("name"),
-                role,
-                tenant: values.optional("tenant"),
-                bucket: None,
-                expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
-            })
-            .await?;
-            let (token, url) = (issued.token.expose(), browser::console_url());
-            let curl =
-                format!("curl -H 'Authorization: Bearer {token}' \\\n  {url}/api/v1/buckets");
-            let shown =
-                Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
-            Ok(Followup::default().then(match role {
-                Role::Gateway => shown.code("Start a gateway", gateway_command(&url, token)),
-                _ => shown.code("Try it", curl),
-            }))
-        },
-    )
+    let expiry = Field::choice("expires_at", "Expires", Choice::after_blank("Never", later.into()));
+    let dialog = roles::fields(dialog, |_| true, (role, None), tenant_names).field(expiry);
+    dialog.action("Create token", async move |values| {
+        let role = values.parse("role")?;
+        let days = values.optional_number("expires_at")?;
+        let expires_at = days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0));
+        let (name, tenant) = (values.text("name"), values.optional("tenant"));
+        let new = NewToken { name, role, tenant, bucket: None, expires_at };
+        let issued: IssuedToken = actions::create_token(new).await?;
+        let (token, url) = (issued.token.expose(), browser::console_url());
+        let curl = format!("curl -H 'Authorization: Bearer {token}' \\\n  {url}/api/v1/buckets");
+        Ok(Followup::default().then(match role {
+            Role::Gateway => shown(&issued).code("Start a gateway", gateway_command(&url, token)),
+            _ => shown(&issued).code("Try it", curl),
+        }))
+    })
+}
+
+fn shown(issued: &IssuedToken) -> Dialog {
+    Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token)
 }
 
 /// Makes the token with which an application talks straight to a bucket's nodes.
@@ -117,15 +109,12 @@ pub fn create_for_routing(bucket: String) -> Dialog {
         .field(Field::text("name", "Name").hint(hint))
         .action("Create token", async move |values| {
             let (name, role, bucket) = (values.text("name"), Role::Gateway, Some(bucket.clone()));
-                let new = NewToken { name, role, tenant: None, bucket, expires_at: None };
-                let IssuedToken { name, token, .. } = actions::create_token(new).await?;
-                let url = browser::console_url().replacen("://", &format!("://{}@", token.expose()), 1);
-                let code = "// Cargo.toml: memdeck-client, with features = [\"routing\"]\nlet url = std::env::var(\"MEMDECK_CACHE\")?;\nlet cache = memdeck_client::Cache::connect(&url).await?;";
-                let shown = Dialog::new(format!("The token {name}"))
-                    .secret("Token", &token)
-                    .code("Environment", format!("export MEMDECK_CACHE='memdeck+{url}'"))
-                    .code("Code", code);
-                Ok(Followup::default().then(shown))
+            let new = NewToken { name, role, tenant: None, bucket, expires_at: None };
+            let issued: IssuedToken = actions::create_token(new).await?;
+            let url = browser::console_url().replacen("://", &format!("://{}@", issued.token.expose()), 1);
+            let code = "// Cargo.toml: memdeck-client, with features = [\"routing\"]\nlet url = std::env::var(\"MEMDECK_CACHE\")?;\nlet cache = memdeck_client::Cache::connect(&url).await?;";
+            let shown = shown(&issued).code("Environment", format!("export MEMDECK_CACHE='memdeck+{url}'"));
+            Ok(Followup::default().then(shown.code("Code", code)))
         })
 }
 

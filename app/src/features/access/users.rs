@@ -21,31 +21,27 @@ fn state(user: Memo<User>) -> AnyView {
 }
 
 fn buttons(live: Live<UsersData>, user: Memo<User>) -> Vec<AnyView> {
-    let button = move |label: &'static str, dialog: fn(User) -> Dialog| {
-        Button::quiet(label).opens(Administer, move || dialog(user.get()))
-    };
     let disabled = move || user.read().state == UserState::Disabled;
-    let (link, sign_out) = (button("New link", renew), button("Sign out", sign_out));
-    let (enable, disable) = (button("Enable", enable), button("Disable", disable));
     let signs_on = move || user.read().single_sign_on;
-    let edit =
-        Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data)));
+    let edit = move || live.peek(|data| edit(user.get(), data));
+    let link = Button::quiet("New link").opens_on(Administer, user, renew);
+    let sign_out = Button::quiet("Sign out").opens_on(Administer, user, sign_out);
+    let enable = Button::quiet("Enable").opens_on(Administer, user, enable);
+    let disable = Button::quiet("Disable").opens_on(Administer, user, disable);
     vec![
-        any_view! {
-            <span class:invisible=signs_on>{edit}</span>
-            <span class:invisible=move || disabled() || signs_on()>{link}</span>
-            <span class:invisible=move || user.read().logins == 0>{sign_out}</span>
-            <span class="either" hidden=move || !disabled()>{enable}</span>
-            <span class="either" hidden=disabled>{disable}</span>
-        },
-        button("Delete", delete),
+        invisible_if(signs_on, Button::quiet("Edit").opens(Administer, edit)),
+        invisible_if(move || disabled() || signs_on(), link),
+        invisible_if(move || user.read().logins == 0, sign_out),
+        any_view! { <span class="either" hidden=move || !disabled()>{enable}</span> },
+        any_view! { <span class="either" hidden=disabled>{disable}</span> },
+        Button::quiet("Delete").opens_on(Administer, user, delete),
     ]
 }
 
 pub fn page(live: Live<UsersData>) -> AnyView {
     let name = |user: Memo<User>| {
         let name = user.get_untracked().name;
-        any_view! { <span class="subject">{name}</span> <small>{dynamic(move || user.with(role))}</small> }
+        any_view! { <span class="subject">{name}</span> {small_text(move || user.with(role))} }
     };
     let last_login = move |user: &User| match user.last_login_at {
         Some(at) => live.with(|data| format::ago(at.timestamp(), data.now)),
@@ -68,10 +64,7 @@ pub fn page(live: Live<UsersData>) -> AnyView {
     let add = Button::add("Invite user").opens(Administer, move || live.peek(invite));
     let words = |user: &User| format!("{} {} {}", user.name, role(user), user.state);
     let summary = "Who can log in to the console, and what each may do";
-    any_view! {
-        {page_header("Users".into_any(), summary.into_any(), vec![add])}
-        {untitled_card(table.browsable(words, ().into_any()))}
-    }
+    list_page("Users", summary, vec![add], table.browsable(words, ().into_any()))
 }
 
 fn link(Invitation { name, code, .. }: &Invitation) -> Followup {

@@ -36,7 +36,7 @@ fn channel_row(channel: &Channel, now: i64) -> TextRow {
         (None, None) => Cell::state(Tone::Neutral, "Not used yet", ""),
     };
     let name = Cell::named(&channel.name, None, format!("{kind} · {}", channel.target));
-    TextRow::new(channel.id).cell(name).cell(gets.to_owned()).cell(state)
+    TextRow::new(channel.id).cell(name).cell(gets).cell(state)
 }
 
 fn delivery_row(delivery: &Delivery, now: i64) -> TextRow {

@@ -20,7 +20,7 @@ fn ending(alert: &Alert, lasted: u64) -> Cell {
         Some(true) => Cell::state(Tone::Good, "Resolved", lasted),
         Some(false) => Cell::state(Tone::Neutral, "No recovery", lasted),
         None if alert.kind.lasts() => lasted.into(),
-        None => format::UNKNOWN.to_owned().into(),
+        None => format::UNKNOWN.into(),
     }
 }
 
@@ -84,7 +84,7 @@ pub fn page(live: Live<AlertsData>) -> AnyView {
         _ => list(live),
     };
     let summary = "Trouble in any cluster, and who is told of it";
-    any_view! { {page_header("Alerts".into_any(), summary.into_any(), Vec::new())} {tabs(live, views, Box::new(content))} }
+    any_view! { {page_header("Alerts".into_any(), summary.into_any(), Vec::new())} {tabs(live.route(), views, Box::new(content))} }
 }
 
 fn list(live: Live<AlertsData>) -> AnyView {

@@ -29,12 +29,9 @@ fn row(rule: &AlertRule, data: &Loaded<AlertsData>) -> TextRow {
         (true, true) => Cell::state(Tone::Warning, "Idle", "Its subject is gone"),
         (true, false) => Cell::state(Tone::Good, "On", silenced),
     };
+    let condition: String = rule.threshold.as_ref().map(condition).unwrap_or_default();
     TextRow::new(rule.id)
-        .cell(Cell::named(
-            &rule.name,
-            None,
-            rule.threshold.as_ref().map(condition).unwrap_or_default(),
-        ))
+        .cell(Cell::named(&rule.name, None, condition))
         .cell(state)
         .cell(labels::severity_cell(rule.severity))
         .cell(fires)

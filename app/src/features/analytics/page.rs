@@ -16,10 +16,9 @@ pub fn page(live: Live<AnalyticsData>) -> AnyView {
     });
     let summary = format!("The traffic of the cluster {cluster}, measured once a second");
     let subject = select("Show", choices, chosen.into(), choose);
-    let removed = live.part(|data| data.is_removed);
     any_view! {
         {page_header("Analytics".into_any(), summary.into_any(), vec![subject])}
         {charts::explorer(live.map(|data| &data.charts))}
-        <div hidden=removed>{keys::top::view(live.map(|data| &data.top_keys))}</div>
+        {hidden_if(move || live.with(|data| data.is_removed), keys::top::view(live.map(|data| &data.top_keys)))}
     }
 }

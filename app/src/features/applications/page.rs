@@ -21,9 +21,9 @@ fn tenants(application: &Application, most: usize) -> String {
 pub fn list(live: Live<ApplicationsData>) -> AnyView {
     let name = |application: Memo<Application>| {
         let name = application.get_untracked().name;
-        let href = routes::APPLICATIONS.about(name.clone()).href();
+        let page = routes::APPLICATIONS.about(name.clone());
         let count = move || format::plural(application.read().buckets as usize, "bucket");
-        any_view! { <a class="subject" href=href>{name}</a> <small>{dynamic(count)}</small> }
+        any_view! { {subject_link(name.into_any(), &page)} {small_text(count)} }
     };
     let hit_ratio = |it: &Application| it.activity.as_ref()?.hit_ratio;
     let mut columns = vec![
@@ -34,18 +34,16 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
     ];
     columns.extend(memory::columns(|it: &Application| (it.usage, it.quota_mb)));
     columns.push(Column::actions(ManageBuckets, |it: Memo<Application>| {
-        vec![Button::quiet("Flush").opens(ManageBuckets, move || flush(it.get()))]
+        vec![Button::quiet("Flush").opens_on(ManageBuckets, it, flush)]
     }));
     let rows = live.part(|data| data.applications.clone());
     let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
     let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
-    let link = any_view! { <a class="button" href=routes::BUCKETS.href()>"Go to the buckets"</a> };
+    let link = link_button("Go to the buckets", &routes::BUCKETS);
     let empty = empty_state(Icon::APPLICATION, "No applications yet", advice, Some(link));
     let summary = "The buckets that each application keeps, across tenants and clusters";
-    any_view! {
-        {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
-        {untitled_card(table.served(live.map(|data| &data.matches), empty))}
-    }
+    let list = table.served(live.map(|data| &data.matches), empty);
+    list_page("Applications", summary, Vec::new(), list)
 }
 
 pub fn page(live: Live<ApplicationData>) -> AnyView {
@@ -55,7 +53,7 @@ pub fn page(live: Live<ApplicationData>) -> AnyView {
         let buckets = format::plural(application.buckets as usize, "bucket");
         format!("An application with {buckets}, for {}", tenants(&application, 5))
     });
-    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(application.get()))];
+    let actions = vec![Button::new("Flush").opens_on(ManageBuckets, application, flush)];
     any_view! {
         {page_header(application.get_untracked().name.into_any(), summary, actions)}
         {charts::explorer(live.map(|data| &data.charts))}

@@ -48,11 +48,11 @@ fn look(app: AppContext, preset: BucketPreset, offer: AdoptionOffer, typed: Stri
             let (preset, offer) = (preset.clone(), offer.clone());
             let fill =
                 move || app.open(look(app, preset.clone(), offer.clone(), offer.nodes.join("\n")));
-            view! { <p>{Button::new("Use this cluster's nodes").does(fill)}</p> }
+            any_view! { <p>{Button::new("Use this cluster's nodes").does(fill)}</p> }
         });
     }
     let named = offer.hashings.into_iter().map(|(name, title)| Choice::new(name, title));
-    let hashings: Vec<Choice> = [Choice::new("", "Detect it")].into_iter().chain(named).collect();
+    let hashings: Vec<Choice> = Choice::after_blank("Detect it", named.collect());
     let more = vec![
         Field::text("prefix", "Key prefix")
             .placeholder("All keys")
@@ -64,20 +64,15 @@ fn look(app: AppContext, preset: BucketPreset, offer: AdoptionOffer, typed: Stri
     ];
     let (cluster, found) = (preset.cluster.clone(), ArcRwSignal::new(AdoptionPreview::default()));
     let kept = found.clone();
+    let preview = async move |values: FormValues| {
+        let wanted = NewAdoptionPreview { cluster: Some(cluster.clone()), ..read(&values)? };
+        let preview: AdoptionPreview = actions::preview_adoption(wanted).await?;
+        kept.set(preview.clone());
+        Ok(blocks(preview))
+    };
     dialog
         .fold("Prefix, pool and hashing", false, more)
-        .preview(
-            "Look",
-            PreviewWhen::OnRequest,
-            |_| true,
-            async move |values| {
-                let wanted =
-                    NewAdoptionPreview { cluster: Some(cluster.clone()), ..read(&values)? };
-                let preview: AdoptionPreview = actions::preview_adoption(wanted).await?;
-                kept.set(preview.clone());
-                Ok(blocks(preview))
-            },
-        )
+        .preview("Look", PreviewWhen::OnRequest, |_| true, preview)
         .action("Continue", async move |values| {
             let next = create(preset.clone(), read(&values)?.adoption(), found.get_untracked());
             Ok(Followup::default().then(next))
@@ -85,14 +80,13 @@ fn look(app: AppContext, preset: BucketPreset, offer: AdoptionOffer, typed: Stri
 }
 
 fn row((index, server): (usize, &PreviewedServer)) -> TextRow {
-    let details = [
+    let note: String = details(&[
         (server.label != server.address).then(|| server.label.clone()),
         (server.weight != 1).then(|| format!("weight {}", server.weight)),
         server.own_node.then(|| "a node of the cluster".to_owned()),
-    ];
-    let details: Vec<String> = details.into_iter().flatten().collect();
+    ]);
     TextRow::new(index)
-        .cell(Cell::Lines(server.address.clone(), details.join(" · ")))
+        .cell(Cell::Lines(server.address.clone(), note))
         .cell(or_unknown(server.version.clone(), |version| version))
         .cell(listing(server.listing))
         .cell(or_unknown(server.keys, format::count))
@@ -101,9 +95,8 @@ fn row((index, server): (usize, &PreviewedServer)) -> TextRow {
 fn blocks(preview: AdoptionPreview) -> Vec<Block> {
     let rows: Vec<TextRow> = preview.servers.iter().enumerate().map(row).collect();
     let table = move || {
-        let rows = rows.clone();
-        let table = TextTable::of("old servers", &COLUMNS, memo(move || rows.clone())).plain();
-        view! { <div class="shares import old-servers" tabindex="0" role="group" aria-label="Old servers">{table}</div> }
+        let table = TextTable::fixed("old servers", &COLUMNS, rows.clone()).plain();
+        scroll_box("shares import old-servers", "Old servers", table)
     };
     let mut notes = preview.notes.into_iter();
     let verdict = match preview.hashing_title {
@@ -116,18 +109,15 @@ fn blocks(preview: AdoptionPreview) -> Vec<Block> {
     };
     let about = |figure: String| if preview.estimated { format!("About {figure}") } else { figure };
     let matched: Option<f64> = (preview.sampled > 0).then_some(preview.matched);
+    let explained =
+        if preview.hashing.is_some() { "Keys explained" } else { "Keys explained at best" };
+    let fits: &str = preview.fits.map_or("Unknown", |fits| if fits { "Yes" } else { "No" });
     let mut figures = vec![
-        (
-            if preview.hashing.is_some() { "Keys explained" } else { "Keys explained at best" },
-            or_unknown(matched, format::percent),
-        ),
+        (explained, or_unknown(matched, format::percent)),
         ("Keys", or_unknown(preview.keys.map(format::count), about)),
         ("Size", or_unknown(preview.bytes.map(format::bytes), about)),
         ("Quota needed", or_unknown(preview.quota_needed_mb, format::megabytes)),
-        (
-            "They fit",
-            preview.fits.map_or("Unknown", |fits| if fits { "Yes" } else { "No" }).to_owned(),
-        ),
+        ("They fit", fits.to_owned()),
     ];
     figures.extend(preview.extra_bytes.map(|bytes| ("Extra memory", format::bytes(bytes))));
     if preview.hashing.is_none() {
@@ -149,9 +139,8 @@ fn create(mut preset: BucketPreset, wanted: NewAdoption, preview: AdoptionPrevie
     let dialog = Dialog::new(format!("Create the adopting bucket in {}", preset.cluster))
         .text(format!("It shares the keys of {servers} with their present clients. No key moves until you take over."));
     if let Some(mb) = preview.quota_needed_mb {
-        preset
-            .quota_hint
-            .insert_str(0, &format!("The keys need {mb} MB for each copy, and room to grow. "));
+        let need = format!("The keys need {mb} MB for each copy, and room to grow. ");
+        preset.quota_hint.insert_str(0, &need);
     }
     preset.quota_mb = preview.quota_needed_mb.map(|mb| mb + mb / 4);
     let adopt = Some(NewAdoption { hashing: preview.hashing, ..wanted });

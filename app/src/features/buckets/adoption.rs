@@ -164,10 +164,9 @@ fn steps(live: Live<BucketData>, bucket: Memo<Bucket>, adoption: Memo<Adoption>)
     let rates = adoption.with_untracked(traffic).into_iter().enumerate();
     let rates = rates
         .map(|(index, (label, _))| (label, text(move || adoption.with(traffic)[index].1.clone())));
-    let warning = memo(move || {
-        let warning =
-            adoption.with(direct_writes).filter(|_| matches!(stage.get(), TakingOver | TakenOver));
-        warning.map(|words| (Tone::Warning, words)).into_iter().collect()
+    let warning = live_callout(move || {
+        let words: String = adoption.with(direct_writes)?;
+        matches!(stage.get(), TakingOver | TakenOver).then_some((Tone::Warning, words))
     });
     let first: Adoption = adoption.get_untracked();
     let others: &str = if first.prefix.is_empty() {
@@ -183,7 +182,7 @@ fn steps(live: Live<BucketData>, bucket: Memo<Bucket>, adoption: Memo<Adoption>)
         <div class="body adoption">
             <ol class="stepper" aria-label="Steps">{steps.collect_view()}</ol>
             <p><strong>{text(move || stage.get().words().0.to_owned())}</strong> " " {text(move || next().to_owned())}</p>
-            {callouts(warning)}
+            {warning}
             {figures(rates.collect())}
             <small>{format!("Requests to the old servers in the last seconds. Direct ones come from anyone but Memdeck.{others}")}</small>
             {(!first.servers.is_empty()).then(|| servers(&first))}
@@ -195,11 +194,9 @@ fn steps(live: Live<BucketData>, bucket: Memo<Bucket>, adoption: Memo<Adoption>)
 
 fn servers(adoption: &Adoption) -> AnyView {
     let row = |(index, server): (usize, &OldServer)| {
-        let version: String = or_unknown(server.version.clone(), |version| version);
-        TextRow::new(index)
-            .cell(server.address.to_string())
-            .cell(version)
-            .cell(listing(server.listing))
+        let version: String = or_unknown(server.version.clone(), String::from);
+        let address: String = server.address.to_string();
+        TextRow::new(index).cell(address).cell(version).cell(listing(server.listing))
     };
     let rows: Vec<TextRow> = adoption.servers.iter().enumerate().map(row).collect();
     let mut summary =
@@ -207,8 +204,8 @@ fn servers(adoption: &Adoption) -> AnyView {
     if !adoption.prefix.is_empty() {
         summary += &format!(", for {}", which_keys(adoption));
     }
-    let table = TextTable::of("old servers", &COLUMNS, memo(move || rows.clone())).plain();
-    any_view! { <details><summary>{summary}</summary> <div class="shares">{table}</div></details> }
+    let table = TextTable::fixed("old servers", &COLUMNS, rows).plain();
+    any_view! { <details><summary>{summary}</summary> {group("shares", vec![table])}</details> }
 }
 
 /// The bucket's cluster has so many `nodes`.
@@ -235,12 +232,9 @@ fn take_over(bucket: Bucket, adoption: &Adoption, nodes: usize) -> Dialog {
     if !lists_all(adoption) {
         let warm = Field::number("warm_seconds", "Warming time in seconds", Some(DEFAULT_WARM_SECONDS.into()))
             .hint("An old server cannot list all its keys. For this long, those that are read are copied.");
-        let ttl = Field::number(
-            "unknown_ttl_seconds",
-            "TTL in seconds, where unknown",
-            Some(DEFAULT_UNKNOWN_TTL_SECONDS.into()),
-        )
-        .hint("A server before 1.6.13 may not tell a key's own.");
+        let seconds: Option<u64> = Some(DEFAULT_UNKNOWN_TTL_SECONDS.into());
+        let ttl = Field::number("unknown_ttl_seconds", "TTL in seconds, where unknown", seconds)
+            .hint("A server before 1.6.13 may not tell a key's own.");
         dialog = dialog.half(warm).half(ttl);
     }
     dialog.action("Take over", async move |values| {

@@ -29,7 +29,10 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     };
     let (client, advice, footnote) =
         (part(|it| &it.client), part(|it| &it.advice), part(|it| &it.footnote));
-    let tested = live.part(|data| data.tab.snippet.tested);
+    let tested = live_badge(move || match live.with(|data| data.tab.snippet.tested) {
+        true => (Tone::Good, "Run by Memdeck's tests"),
+        false => (Tone::Neutral, "Not run by any test"),
+    });
     let ports = segments("Port", "via", Choice::list(&PORTS), part(|it| &it.via));
     let ports = hidden_if(move || bucket.read().port.is_none(), ports);
     let give_port = Button::new("Give it a port").opens(Manage, move || {
@@ -38,24 +41,14 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     let routing = Button::new("Create a routing token")
         .opens(Administer, move || access::tokens::create_for_routing(bucket.get().name));
     let routing = hidden_if(move || *client.read() != "rust", routing);
-    let body = any_view! {
-        <div class="body">
-            <div class="footnote">
-                {segments("Language", "client", Choice::list(&LANGUAGES), client)}
-                {segments("Framework", "client", Choice::list(&FRAMEWORKS), client)}
-            </div>
-            <div hidden=move || advice.read().is_empty()>
-                {callout(Tone::Neutral, text(move || advice.get()), Some(give_port))}
-            </div>
-            {code_block("Snippet", part(|it| &it.code))}
-            <p class="footnote">
-                <span class="muted">{text(move || footnote.get())}</span>
-                {dynamic(move || match tested.get() {
-                    true => badge(Tone::Good, "Run by Memdeck's tests"),
-                    false => badge(Tone::Neutral, "Not run by any test"),
-                })}
-            </p>
-        </div>
-    };
-    card("Connect", vec![ports, routing], body).attr("id", "connect").into_any()
+    let language = segments("Language", "client", Choice::list(&LANGUAGES), client);
+    let framework = segments("Framework", "client", Choice::list(&FRAMEWORKS), client);
+    let remedy = callout(Tone::Neutral, text(move || advice.get()), Some(give_port));
+    let body = vec![
+        group("footnote", vec![language, framework]),
+        hidden_if(move || advice.read().is_empty(), remedy),
+        code_block("Snippet", part(|it| &it.code)),
+        any_view! { <p class="footnote"><span class="muted">{text(move || footnote.get())}</span> {tested}</p> },
+    ];
+    card("Connect", vec![ports, routing], group("body", body)).attr("id", "connect").into_any()
 }

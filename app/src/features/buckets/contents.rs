@@ -69,14 +69,12 @@ pub fn contents(live: Live<BucketTab>) -> AnyView {
             (format::ago(at.timestamp(), data.now), problem.as_deref().unwrap_or_default());
         format!("Counted {ago}, with each item once however many copies it has. {problem}")
     });
+    let sizes =
+        table("Sizes", ("Item size", "dense"), |it| bands(&it.sizes, it.total, format::bytes));
+    let spreads = group("stack", vec![sizes, table("Times to live", ("Time left", "dense"), ttls)]);
+    let prefixes = table("Biggest prefixes", ("Prefix", "key dense"), prefixes);
     any_view! {
         {card("What it holds", Vec::new(), vec![totals, footnote(when)].into_any())}
-        <div class="columns even top">
-            <div class="stack">
-                {table("Sizes", ("Item size", "dense"), |it| bands(&it.sizes, it.total, format::bytes))}
-                {table("Times to live", ("Time left", "dense"), ttls)}
-            </div>
-            {table("Biggest prefixes", ("Prefix", "key dense"), prefixes)}
-        </div>
+        {group("columns even top", vec![spreads, prefixes])}
     }
 }

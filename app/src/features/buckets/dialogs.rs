@@ -204,8 +204,7 @@ pub fn delete(bucket: Bucket) -> Dialog {
 
 pub fn rotate(bucket: Bucket) -> Dialog {
     let choice = |it: u64| Choice::new(it.to_string(), format!("In {}", format::duration(it)));
-    let choices =
-        [Choice::new("", "At once")].into_iter().chain(GRACE_SECONDS.map(choice)).collect();
+    let choices = Choice::after_blank("At once", GRACE_SECONDS.map(choice).into());
     let grace = Field::choice("grace_seconds", "The old secret ends", choices)
         .hint("When it ends, the connections that logged in with it close.");
     let mut dialog = Dialog::new(format!("Rotate the secret of {}", bucket.name))

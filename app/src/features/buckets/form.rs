@@ -128,16 +128,10 @@ impl BucketPreset {
                 with_cluster(dialog.field(quota)).field(copies).field(application).field(protected);
             return if self.port.is_some() { dialog.field(networks) } else { dialog };
         };
-        let without_login = vec![
-            own_port(self.port),
-            networks.half(),
-            Field::flag(
-                "anonymous",
-                "Serve the shared port's clients that do not log in",
-                self.anonymous,
-            )
-            .hint("Only one bucket can. It takes the role from any other."),
-        ];
+        let label = "Serve the shared port's clients that do not log in";
+        let anonymous = Field::flag("anonymous", label, self.anonymous)
+            .hint("Only one bucket can. It takes the role from any other.");
+        let without_login = vec![own_port(self.port), networks.half(), anonymous];
         let tenant = Field::choice("tenant", "Tenant", Choice::names(tenants)).value(&self.tenant);
         with_cluster(dialog.half(quota).half(tenant))
             .field(copies)

@@ -17,21 +17,12 @@ pub fn badges(bucket: Memo<Bucket>) -> AnyView {
         let bucket = bucket.read();
         let tone = if bucket.mode == BucketMode::Suspended { Tone::Warning } else { Tone::Neutral };
         let mode = (bucket.mode != BucketMode::ReadWrite).then(|| (tone, mode_label(bucket.mode)));
-        let keys = bucket
-            .adoption
-            .as_ref()
-            .map(|_| "Adopting")
-            .or(bucket.operation_id.map(|_| "Moving keys"));
+        let moving = bucket.operation_id.map(|_| "Moving keys");
+        let keys = if bucket.adoption.is_some() { Some("Adopting") } else { moving };
         [mode, keys.map(|label| (Tone::Neutral, label))]
     });
-    dynamic(move || {
-        labels
-            .get()
-            .into_iter()
-            .flatten()
-            .map(|(tone, label)| badge(tone, label))
-            .collect::<Vec<_>>()
-    })
+    let entry = |(tone, label): (Tone, &'static str)| badge(tone, label);
+    dynamic(move || labels.get().into_iter().flatten().map(entry).collect::<Vec<AnyView>>())
 }
 
 /// In larger units only where those say it exactly.
@@ -63,13 +54,10 @@ pub fn refusals(live: Live<ChartData>) -> AnyView {
         let total = move || live.with(|data| data.history.total(cause));
         (cause.label(), text(move || or_unknown(total(), format::count)))
     };
-    let range = move || {
-        live.with(|data| match data.route.time("until") {
-            Some(_) => "In the charts' time".to_owned(),
-            None => format!("In the last {}", data.route.range()),
-        })
-    };
-    let range = any_view! { <small>{dynamic(range)}</small> };
+    let range = small(live.text(|data| match data.route.time("until") {
+        Some(_) => "In the charts' time".to_owned(),
+        None => format!("In the last {}", data.route.range()),
+    }));
     card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
 }
 

@@ -7,11 +7,9 @@ use crate::features::{memory, prelude::*};
 fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
     let cell = move |bucket: Memo<Bucket>| {
         let name = bucket.get_untracked().name;
-        let href = routes::bucket(name.clone()).href();
-        any_view! {
-            <div class="titled"><a class="subject" href=href>{name}</a> {limits::badges(bucket)}</div>
-            <small>{dynamic(move || bucket.with(detail))}</small>
-        }
+        let link = subject_link(name.clone().into_any(), &routes::bucket(name));
+        let title = group("titled", vec![link, limits::badges(bucket)]);
+        any_view! { {title} {small_text(move || bucket.with(detail))} }
     };
     Column::new("Name", cell).by_text(|bucket| bucket.name.clone())
 }
@@ -27,16 +25,14 @@ fn table(live: Live<Vec<Bucket>>, columns: Vec<Column<Bucket>>) -> Table<Bucket>
 }
 
 pub fn busiest(live: Live<Vec<Bucket>>) -> AnyView {
-    let mut columns = vec![
+    let columns = vec![
         name_column(|bucket| bucket.tenant.clone()),
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
+        memory_column().optional(),
     ];
-    columns.push(memory_column().optional());
-    any_view! {
-        {table(live, columns).plain()}
-        <p class="nothing" hidden=move || live.with(|data| !data.is_empty())>"No buckets yet."</p>
-    }
+    let none = live.part(|data| data.is_empty());
+    any_view! { {table(live, columns).plain()} {empty_note_if(none.into(), "No buckets yet.")} }
 }
 
 fn access(bucket: &Bucket) -> String {
@@ -69,6 +65,7 @@ fn buttons(live: Live<BucketList>) -> Vec<AnyView> {
 
 /// The server sorts by these columns' titles, in `ranking`.
 pub fn served(live: Live<BucketList>) -> AnyView {
+    let [_, evictions, _] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
     let mut columns = vec![name_column(access)];
     if live.peek(|data| data.own_tenant.is_none()) {
         columns.push(Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional());
@@ -78,15 +75,12 @@ pub fn served(live: Live<BucketList>) -> AnyView {
         Column::text("Copies", |it: &Bucket| it.copies.to_string()).class("number").optional(),
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
-    ]);
-    let [_, evictions, _] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
-    columns.extend([
         Column::number("Items", items, format::number).optional(),
         evictions,
         memory_column(),
     ]);
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
-    let tools = any_view! { <div class="tools">{buttons(live)}</div> };
+    let tools = group("tools", buttons(live));
     let empty = empty_state(Icon::BUCKET, "No buckets yet", advice, Some(tools));
     table(live.map(|list| &list.buckets), columns).served(live.map(|list| &list.matches), empty)
 }

@@ -56,15 +56,13 @@ impl MoveEstimate {
             "The bucket keeps its keys: an operation copies them while it serves. Meanwhile they need their memory twice, in the old place and in the new. {ending}"
         );
         let after: Option<u64> = self.usage_after(*usage, values)?.map(|it| it.bytes);
+        let both: Option<u64> = after.map(|bytes| bytes.saturating_add(usage.bytes));
         let about = |bytes: u64| format!("About {}", format::bytes(bytes));
         let mut blocks = vec![
             Block::Callout(Tone::Neutral, words),
             Block::Figures(vec![
                 ("Memory now", format::bytes(usage.bytes)),
-                (
-                    "While it moves",
-                    or_unknown(after.map(|it| it.saturating_add(usage.bytes)), about),
-                ),
+                ("While it moves", or_unknown(both, about)),
                 ("Afterwards", or_unknown(after, about)),
             ]),
         ];

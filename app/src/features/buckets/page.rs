@@ -18,7 +18,7 @@ pub fn page(live: Live<BucketData>) -> AnyView {
     // A tenant could otherwise end a suspension by creating the bucket again.
     let operator = AppContext::current().may(Manage);
     let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
-    let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
+    let delete = Button::new("Delete").opens_on(ManageBuckets, bucket, dialogs::delete);
     let title = any_view! { <span>{name.clone()}</span> {limits::badges(bucket)} };
     let app = AppContext::current();
     let snippets = move || app.href_with("view", "") + "#connect";
@@ -26,8 +26,8 @@ pub fn page(live: Live<BucketData>) -> AnyView {
         any_view! { <a class="button primary" href=snippets rel="external">"Connect"</a> },
         Button::new("Edit")
             .opens(ManageBuckets, move || form.peek(|data| dialogs::edit(bucket, data))),
-        Button::new("Rotate secret").opens(ManageBuckets, move || dialogs::rotate(bucket.get())),
-        Button::new("Flush").opens(ManageBuckets, move || dialogs::flush(bucket.get())),
+        Button::new("Rotate secret").opens_on(ManageBuckets, bucket, dialogs::rotate),
+        Button::new("Flush").opens_on(ManageBuckets, bucket, dialogs::flush),
         any_view! { <div class="contents" hidden=kept>{delete}</div> },
     ];
     let views = vec![
@@ -67,7 +67,7 @@ pub fn page(live: Live<BucketData>) -> AnyView {
         {moves::operation(live)}
         {grace(live, bucket)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
-        {tabs(live, views, Box::new(content))}
+        {tabs(live.route(), views, Box::new(content))}
     }
 }
 
@@ -77,31 +77,31 @@ fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> Any
     let copy = Button::new("Copy into a new bucket")
         .opens(ManageBuckets, move || data.peek(|data| form::copy(bucket.get(), data)));
     let copy = hidden_if(move || bucket.read().adoption.is_some(), copy);
-    any_view! {
-        {charts::explorer(history)}
-        <div class="columns uneven">
-            <div class="stack">{connect(live, bucket)} {limits::refusals(history)} {events::about(events, "bucket", name)}</div>
-            <div class="stack">
-                {card("Memory", Vec::new(), usage_facts(bucket))}
-                {limits::limits(bucket)}
-                {switches::notifications(bucket)}
-                {switches::coalescing(bucket, history)}
-                {card("Settings", vec![copy], settings(bucket))}
-            </div>
-        </div>
-    }
+    let wide = vec![
+        connect(live, bucket),
+        limits::refusals(history),
+        events::about(events, "bucket", name),
+    ];
+    let narrow = vec![
+        card("Memory", Vec::new(), usage_facts(bucket)),
+        limits::limits(bucket),
+        switches::notifications(bucket),
+        switches::coalescing(bucket, history),
+        card("Settings", vec![copy], settings(bucket)),
+    ];
+    any_view! { {charts::explorer(history)} {two_stacks(wide, narrow)} }
 }
 
 fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
-    let left = live.part(|data| {
-        let until = data.bucket.old_secret_expires_at?;
-        u64::try_from(until.timestamp() - data.now).ok()
-    });
-    let time = move || format::duration(left.get().unwrap_or(0));
+    let left = move || {
+        let until = bucket.read().old_secret_expires_at?;
+        u64::try_from(until.timestamp() - live.with(|data| data.now)).ok()
+    };
+    let time = move || format::duration(left().unwrap_or(0));
     let message = text(move || format!("The old secret still logs in for {}.", time()));
-    let end = Button::new("End the grace period")
-        .opens(ManageBuckets, move || dialogs::end_grace(bucket.get()));
-    hidden_if(move || left.get().is_none(), callout(Tone::Neutral, message, Some(end)))
+    let end =
+        Button::new("End the grace period").opens_on(ManageBuckets, bucket, dialogs::end_grace);
+    hidden_if(move || left().is_none(), callout(Tone::Neutral, message, Some(end)))
 }
 
 fn usage_facts(bucket: Memo<Bucket>) -> AnyView {

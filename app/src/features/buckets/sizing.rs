@@ -23,7 +23,7 @@ fn offers(
         let quota_mb = (sizing.quota_mb as f64 * factor).ceil() as u64;
         offers.extend(sizing.at(quota_mb).map(|point| (label, point)));
     }
-    offers.sort_by_key(|(_, point)| point.quota_mb);
+    let mut offers = sorted(&offers, |(_, a), (_, b)| a.quota_mb.cmp(&b.quota_mb));
     offers.dedup_by_key(|(_, point)| point.quota_mb);
     offers
 }
@@ -67,21 +67,18 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
     let is_past = live.part(|data| data.route.time("until").is_some_and(|until| until <= data.now));
     let offered = memo(move || {
         let proposed = app.param("quota").parse().ok();
-        sizing
-            .read()
-            .as_ref()
-            .map(|sizing| offers(sizing, proposed, is_past.get()))
-            .unwrap_or_default()
+        let of = |sizing: &Sizing| offers(sizing, proposed, is_past.get());
+        sizing.read().as_ref().map(of).unwrap_or_default()
     });
     let none = memo(move || offered.read().is_empty());
     let offer = move |(label, first): (&'static str, SizingPoint)| {
         let quota_mb = first.quota_mb;
         let today = move || sizing.read().as_ref().and_then(Sizing::today);
-        let point = memo(move || sizing.with(|it| it.as_ref()?.at(quota_mb)).unwrap_or(first));
+        let point = move || sizing.with(|it| it.as_ref()?.at(quota_mb)).unwrap_or(first);
         let change = move || match today().filter(|today| today.quota_mb != quota_mb) {
             Some(today) => {
-                let points = (point.get().hit_ratio - today.hit_ratio) * 100.0;
-                format!("{points:+.1} points{}", if point.get().settled { "" } else { ", so far" })
+                let points = (point().hit_ratio - today.hit_ratio) * 100.0;
+                format!("{points:+.1} points{}", if point().settled { "" } else { ", so far" })
             }
             None => "Measured".to_owned(),
         };
@@ -91,12 +88,12 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
         any_view! {
             <li class:today=matches!(label, "Today" | "Then") aria-label=name.clone()>
                 <span class="muted">{name.clone()}</span>
-                <b>{dynamic(move || format::percent(point.get().hit_ratio))}</b>
-                <small>{dynamic(change)}</small>
+                <b>{dynamic(move || format::percent(point().hit_ratio))}</b>
+                {small_text(change)}
                 {dynamic(move || match fits.get() {
                     _ if label == "Today" || is_past.get() => ().into_any(),
-                    true => Button::new("Apply").runs(ManageBuckets, apply).into_any(),
-                    false => any_view! { <small>"No room in the cluster"</small> },
+                    true => Button::new("Apply").runs(ManageBuckets, apply),
+                    false => small("No room in the cluster".into_any()),
                 })}
             </li>
         }
@@ -115,10 +112,9 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
             "Predicted from {gets} gets in {span}{end}, by following {share} of the keys."
         ))
     });
+    let why = any_view! { <p class="muted">{dynamic(summary)}</p> };
     let body = any_view! {
-        <div hidden=move || !none.get()>
-            {empty_state(Icon::CHART, "No prediction yet", "", Some(any_view! { <p class="muted">{dynamic(summary)}</p> }))}
-        </div>
+        {hidden_if(move || !none.get(), empty_state(Icon::CHART, "No prediction yet", "", Some(why)))}
         <div hidden=none>
             <p class="verdict">{dynamic(summary)}</p>
             <div class="chart series-accent">

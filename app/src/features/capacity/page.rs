@@ -27,7 +27,7 @@ pub fn page(live: Live<CapacityData>) -> AnyView {
         _ => vec![trends(live), other_sizes(live)].into_any(),
     };
     let summary = "Whether the memory will last, where it should go, and who used it";
-    any_view! { {page_header("Capacity".into_any(), summary.into_any(), Vec::new())} {tabs(live, views, Box::new(content))} }
+    any_view! { {page_header("Capacity".into_any(), summary.into_any(), Vec::new())} {tabs(live.route(), views, Box::new(content))} }
 }
 
 fn trends(live: Live<CapacityData>) -> AnyView {
@@ -40,12 +40,9 @@ fn trends(live: Live<CapacityData>) -> AnyView {
             TrendVerdict::Filling | TrendVerdict::Full => Tone::Warning,
         };
         let when = full_at.map(|at| format!("Full on {}", app.time(at.timestamp(), Detail::Day)));
-        let memory = match used_bytes.zip(*full_bytes) {
-            Some((used, full)) => {
-                let words = format!("{} of {}", format::bytes(used), format::bytes(full));
-                Cell::Gauge(words, used as f64 / full as f64)
-            }
-            None => format::UNKNOWN.to_owned().into(),
+        let memory = match bytes_of(*used_bytes, *full_bytes) {
+            (words, Some(share)) => Cell::Gauge(words, share),
+            (_, None) => format::UNKNOWN.into(),
         };
         let href: String = routes::CAPACITY.within(cluster).href();
         TextRow::new(cluster)
@@ -65,10 +62,9 @@ fn chosen<'a>(data: &'a Loaded<CapacityData>) -> Option<&'a ClusterOutlook> {
 
 fn bucket_row(bucket: &BucketOutlook) -> TextRow {
     let BucketOutlook { bucket: name, tenant, note, hit_ratio, .. } = bucket;
-    let href: String = routes::bucket(name.clone()).with("view", "sizing").href();
     let note: String = note.as_ref().map_or(tenant.clone(), |note| format!("{tenant} · {note}"));
     TextRow::new(format!("{name} {tenant}"))
-        .cell(Cell::named(name, Some(href), note))
+        .cell(sharing::bucket_cell(name, &note))
         .cell(format::megabytes(bucket.quota_mb))
         .cell(sharing::predicted(bucket.with_one_fewer, *hit_ratio))
         .cell(or_unknown(*hit_ratio, format::percent))
@@ -82,13 +78,10 @@ fn other_sizes(live: Live<CapacityData>) -> AnyView {
     let table = TextTable::new(live, "buckets", &BUCKETS, |data| {
         chosen(data).iter().flat_map(|it| &it.buckets).map(bucket_row).collect()
     });
+    let choices =
+        vec![("One fewer", words(|it| &it.one_fewer)), ("One more", words(|it| &it.one_more))];
     let body = any_view! {
-        <dl class="choices">
-            <div><dt>"One fewer"</dt><dd>{words(|it| &it.one_fewer)}</dd></div>
-            <div><dt>"One more"</dt><dd>{words(|it| &it.one_more)}</dd></div>
-        </dl>
-        {table.browsable(sharing::no_buckets())}
-        {footnote(words(|it| &it.assumption))}
+        {labelled("choices", choices)} {table.browsable(sharing::no_buckets())} {footnote(words(|it| &it.assumption))}
     };
     card("One node more or fewer", vec![sharing::cluster_label(live)], body)
 }

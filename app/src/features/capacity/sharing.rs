@@ -1,9 +1,9 @@
 //! Memory sharing: turning it on and off, who has borrowed and lent what, and proposed quotas.
 
+use memdeck_model::MB;
 use memdeck_model::sharing::{
     BucketMemory, MemoryBreakdown, MemorySharing, ProposedQuota, QuotaProposal,
 };
-use memdeck_model::{MB, sharing::Loan};
 
 use super::{actions, data::CapacityData};
 use crate::browser;
@@ -36,19 +36,19 @@ pub fn predicted(ratio: Option<f64>, present: Option<f64>) -> Cell {
 }
 
 pub fn no_buckets() -> AnyView {
-    any_view! { <p class="nothing">"This cluster has no buckets."</p> }
+    empty_note("This cluster has no buckets.")
 }
 
 pub fn cluster_label(live: Live<CapacityData>) -> AnyView {
-    any_view! { <small>{format!("In the cluster {}", live.cluster())}</small> }
+    small(format!("In the cluster {}", live.cluster()).into_any())
 }
 
-fn bucket_cell(name: &str, note: &str) -> Cell {
+pub fn bucket_cell(name: &str, note: &str) -> Cell {
     Cell::named(name, Some(routes::bucket(name.to_owned()).with("view", "sizing").href()), note)
 }
 
 fn bucket_row(it: &BucketMemory) -> TextRow {
-    let Loan { borrowed_mb, .. } = it.loan;
+    let borrowed_mb: u64 = it.loan.borrowed_mb;
     let room: f64 = (it.quota_mb + borrowed_mb) as f64 * MB as f64;
     let if_borrowed = |figure: Option<f64>| figure.filter(|_| borrowed_mb > 0);
     TextRow::new(format!("{} {}", it.bucket, it.tenant))
@@ -74,13 +74,10 @@ pub fn view(live: Live<CapacityData>) -> AnyView {
         hidden_if(move || is_on.get(), switch("Turn on")),
         hidden_if(move || !is_on.get(), switch("Turn off")),
     ];
+    let borrowers =
+        read(|all| Some(all.items.iter().filter(|it| it.loan.borrowed_mb > 0).count().to_string()));
     let totals = figures(vec![
-        (
-            "Borrowers",
-            read(|it| {
-                Some(it.items.iter().filter(|it| it.loan.borrowed_mb > 0).count().to_string())
-            }),
-        ),
+        ("Borrowers", borrowers),
         ("Borrowed", read(|it| Some(format::megabytes(it.borrowed_mb)))),
         ("Lent out of quotas", read(|it| Some(format::megabytes(it.lent_mb)))),
         ("Misses saved", read(|it| it.misses_saved_per_second.map(format::rate))),
@@ -96,13 +93,9 @@ pub fn view(live: Live<CapacityData>) -> AnyView {
         data.sharing.iter().flat_map(|it| &it.items).map(bucket_row).collect()
     });
     let estimates = "A borrower's hit ratio at its quota alone, and the misses that its loan saves, are estimated from its curve.";
-    let buckets = vec![table.browsable(no_buckets()), footnote(estimates)];
-    vec![
-        card("Memory sharing", tools, body),
-        proposal(live),
-        card("Buckets", Vec::new(), buckets.into_any()),
-    ]
-    .into_any()
+    let buckets = vec![table.browsable(no_buckets()), footnote(estimates)].into_any();
+    let buckets = card("Buckets", Vec::new(), buckets);
+    vec![card("Memory sharing", tools, body), proposal(live), buckets].into_any()
 }
 
 /// Where the memory of the nodes is.
@@ -177,6 +170,6 @@ fn proposal(live: Live<CapacityData>) -> AnyView {
     });
     let effect = "Estimated from each bucket's curve. A bucket that holds more than its new quota has the rest evicted by the next sweep.";
     let body = vec![table.plain(), footnote(effect)].into_any();
-    let none = live.part(|data| proposed(data).is_none());
-    hidden_if(move || none.get(), card("Proposed quotas", vec![apply], body))
+    let none = move || live.with(|data| proposed(data).is_none());
+    hidden_if(none, card("Proposed quotas", vec![apply], body))
 }

@@ -69,7 +69,7 @@ pub fn view(live: Live<UsageData>, of_all: bool) -> AnyView {
     let table = TextTable::new(live, "tenants", &COLUMNS, |data| {
         data.month.iter().flat_map(|it| &it.items).map(row).collect()
     });
-    let nothing = any_view! { <p class="nothing">"Nothing is on record for this month."</p> };
+    let nothing = empty_note("Nothing is on record for this month.");
     let table = if of_all { table.browsable(nothing) } else { table.or_else(nothing) };
     card("Usage by month", tools, vec![table, footnote(read(|it| &it.summary))].into_any())
 }

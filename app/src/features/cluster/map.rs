@@ -5,17 +5,16 @@ use crate::features::{prelude::*, rebalance};
 
 pub fn map(live: Live<ClusterMap>) -> AnyView {
     let zones = live.part(|data| {
-        let mut zones: Vec<_> = data.nodes.iter().map(|node| node.zone.clone()).collect();
-        zones.sort_by_key(|zone| (zone.is_none(), zone.clone()));
+        let zones: Vec<_> = data.nodes.iter().map(|node| node.zone.clone()).collect();
+        let mut zones = sorted(&zones, |a, b| (a.is_none(), a).cmp(&(b.is_none(), b)));
         zones.dedup();
         zones
     });
     let none = memo(move || zones.read().is_empty());
-    let add = rebalance::first_buttons(live.map(|map| &map.first_nodes));
-    let add = any_view! { <div class="tools">{add}</div> };
+    let add = group("tools", vec![rebalance::first_buttons(live.map(|map| &map.first_nodes))]);
     let advice = "The map shows each node in its zone, with its share of the keys.";
     let body = any_view! {
-        <div hidden=move || !none.get()>{empty_state(Icon::NODE, "No nodes yet", advice, Some(add))}</div>
+        {hidden_if(move || !none.get(), empty_state(Icon::NODE, "No nodes yet", advice, Some(add)))}
         <div class="map" hidden=none>
             {each(zones, |name| name.clone().unwrap_or_default(), move |name| zone(live, name))}
         </div>
@@ -36,7 +35,7 @@ fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
     let label = title.clone();
     any_view! {
         <div class="zone" role="group" aria-label=label>
-            <header><h3>{title}</h3> <small>{dynamic(summary)}</small></header>
+            <header><h3>{title}</h3> {small_text(summary)}</header>
             <ul>{each_live(members, |node| node.id.to_string(), move |node| tile(live, node))}</ul>
         </div>
     }
@@ -78,7 +77,7 @@ fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
         >
             <header>
                 <i class="swatch"></i>
-                <a class="subject" href=routes::node(id).href()>{dynamic(move || node.get().name)}</a>
+                {node_status::link(node)}
                 {node_status::state_badge(node)}
             </header>
             <dl>

@@ -2,7 +2,6 @@
 
 pub mod actions;
 mod data;
-
 mod map;
 mod node_list;
 mod page;

@@ -5,6 +5,8 @@
 
 use memdeck_model::{address::NodeAddress, nodes::Node};
 
+use crate::sort::sorted;
+
 /// Addresses, each with its weight.
 type Servers = [(NodeAddress, u32)];
 
@@ -34,8 +36,7 @@ impl NodeListFormat {
     }
 
     pub fn write(self, cluster: &str, nodes: &[Node]) -> String {
-        let mut nodes: Vec<&Node> = nodes.iter().collect();
-        nodes.sort_by_key(|node| node.id);
+        let nodes: Vec<&Node> = sorted(&Vec::from_iter(nodes), |a, b| a.id.cmp(&b.id));
         let server = |node: &Node| Some((node.address.parse().ok()?, node.weight));
         (self.write)(cluster, &nodes.into_iter().filter_map(server).collect::<Vec<_>>())
     }

@@ -14,7 +14,7 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
     let mut actions =
         vec![running, restarts::rolling_button(nodes), rebalance::change_button(nodes)];
     if name != DEFAULT_NAME {
-        actions.push(Button::new("Delete").opens(Manage, move || delete(cluster.get())));
+        actions.push(Button::new("Delete").opens_on(Manage, cluster, delete));
     }
     let fact = move |read: fn(&Cluster) -> String| text(move || cluster.with(read));
     let allocated = gauge(move || {
@@ -29,39 +29,39 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
         ("Allocated to buckets", allocated),
         ("Overcommit", fact(|it| if it.overcommit { "Allowed" } else { "Not allowed" }.to_owned())),
     ]);
-    let overcommit =
-        Button::new("Overcommit").opens(Administer, move || set_overcommit(cluster.get()));
+    let overcommit = Button::new("Overcommit").opens_on(Administer, cluster, set_overcommit);
     let summary = "A set of nodes, and the buckets on them";
+    let wide = vec![
+        settings::resilience(live),
+        settings::differences(nodes),
+        memory::split(memory),
+        direct_clients(nodes),
+    ];
+    let room = card("Room", vec![overcommit], room);
+    let narrow =
+        vec![settings::failover(cluster), room, settings::dns(cluster), discovery(cluster)];
     any_view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
-        {restarts::stopped(live.map(|data| &data.map.operations[..]))}
+        {operation_status::stopped(live.map(|data| &data.map.operations[..]))}
         {memory::warnings(memory)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {map::map(live.map(|data| &data.map))}
-        <div class="columns uneven">
-            <div class="stack">{settings::resilience(live)} {settings::differences(nodes)} {memory::split(memory)} {direct_clients(nodes)}</div>
-            <div class="stack">
-                {settings::failover(cluster)} {card("Room", vec![overcommit], room)} {settings::dns(cluster)} {discovery(cluster)}
-            </div>
-        </div>
+        {two_stacks(wide, narrow)}
     }
 }
 
 fn direct_clients(live: Live<[Node]>) -> AnyView {
     let app = AppContext::current();
-    let format = derived(move || NodeListFormat::named(&app.param("client")));
-    let code = derived(move || live.with(|data| format.get().write(data.cluster_name, data)));
+    let format = move || NodeListFormat::named(&app.param("client"));
+    let code = derived(move || live.with(|data| format().write(data.cluster_name, data)));
     let choices = FORMATS.iter().map(|format| Choice::new(format.key, format.label)).collect();
     let none = live.part(|data| data.is_empty());
+    let purpose = "For applications that hash keys for themselves and talk straight to the nodes. Memdeck measures their traffic and leaves their keys alone, but they have no bucket.";
     let body = any_view! {
-        <p class="nothing" hidden=move || !none.get()>
-            "Once the cluster has nodes, their list is here, ready to paste."
-        </p>
+        {empty_note_if(none.into(), "Once the cluster has nodes, their list is here, ready to paste.")}
         <div class="body" hidden=none>
-            <p class="muted">
-                "For applications that hash keys for themselves and talk straight to the nodes. Memdeck measures their traffic and leaves their keys alone, but they have no bucket."
-            </p>
-            {segments("Format", "client", choices, derived(move || format.get().key.to_owned()))}
+            {muted(purpose)}
+            {segments("Format", "client", choices, derived(move || format().key.to_owned()))}
             {code_block("Node list", code)}
         </div>
     };
@@ -70,21 +70,17 @@ fn direct_clients(live: Live<[Node]>) -> AnyView {
 
 fn discovery(cluster: Memo<Cluster>) -> AnyView {
     let installation = AppContext::current().installation;
-    let port = memo(move || cluster.read().discovery_port);
+    let port = move || cluster.read().discovery_port;
     let endpoint = derived(move || {
-        port.get().map(|port| installation.read_value().gateway_address(port)).unwrap_or_default()
+        port().map(|port| installation.read_value().gateway_address(port)).unwrap_or_default()
     });
-    let body = any_view! {
-        <div class="body">
-            <p class="muted">
-                "Clients with ElastiCache auto discovery can fetch the node list from a port on any gateway, and so follow its changes."
-            </p>
-            <p hidden=move || port.get().is_some()>"This cluster has no discovery port."</p>
-            <div hidden=move || port.get().is_none()>{code_block("Configuration endpoint", endpoint)}</div>
-        </div>
+    let purpose = "Clients with ElastiCache auto discovery can fetch the node list from a port on any gateway, and so follow its changes.";
+    let state = any_view! {
+        <p hidden=move || port().is_some()>"This cluster has no discovery port."</p>
+        {hidden_if(move || port().is_none(), code_block("Configuration endpoint", endpoint))}
     };
-    let set = Button::new("Set port").opens(Manage, move || set_discovery_port(cluster.get()));
-    card("Auto discovery", vec![set], body)
+    let set = Button::new("Set port").opens_on(Manage, cluster, set_discovery_port);
+    card("Auto discovery", vec![set], explained(purpose, Some(state)))
 }
 
 pub fn create() -> Dialog {

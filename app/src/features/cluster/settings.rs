@@ -21,7 +21,7 @@ pub fn differences(nodes: Live<[Node]>) -> AnyView {
         odd.map(|it| (it.id, it.name.clone(), it.differences.join(" "))).collect::<Vec<_>>()
     });
     let entry = |(id, name, sentences): (NodeId, String, String)| {
-        view! { <li><p><a class="subject" href=routes::node(id).href()>{name}</a> {format!(": {sentences}")}</p></li> }
+        view! { <li><p>{subject_link(name.into_any(), &routes::node(id))} {format!(": {sentences}")}</p></li> }
     };
     dynamic(move || {
         let entries = Some(odd.get()).filter(|odd| !odd.is_empty())?.into_iter().map(entry);
@@ -35,7 +35,7 @@ pub fn failover(cluster: Memo<Cluster>) -> AnyView {
     let patience = move || format!("{} s", cluster.read().down_after_seconds);
     let rows =
         [("Automatic failover", text(automatic)), ("A silent node is down within", text(patience))];
-    let edit = Button::new("Edit").opens(Manage, move || edit_failover(cluster.get()));
+    let edit = Button::new("Edit").opens_on(Manage, cluster, edit_failover);
     card("Failover", vec![edit], facts(rows.into()))
 }
 
@@ -71,11 +71,11 @@ pub fn dns(cluster: Memo<Cluster>) -> AnyView {
             <p class="muted" hidden=follows>
                 "The cluster can follow a name, such as a Kubernetes headless service, and add and drain nodes as its records change."
             </p>
-            <div hidden=move || !follows.get()>{facts}</div>
-            <div hidden=move || cluster.read().follow_problem.is_none()>{callout(Tone::Warning, problem, None)}</div>
+            {hidden_if(move || !follows.get(), facts)}
+            {hidden_if(move || cluster.read().follow_problem.is_none(), callout(Tone::Warning, problem, None))}
         </div>
     };
-    let set = Button::new("Set name").opens(Manage, move || edit_name(cluster.get()));
+    let set = Button::new("Set name").opens_on(Manage, cluster, edit_name);
     card("DNS name", vec![set], body)
 }
 

@@ -97,8 +97,7 @@ pub fn page(live: Live<EventsData>) -> AnyView {
         rows: events,
         id: |event| event.id.to_string(),
         columns: vec![
-            Column::shown("Time", time)
-            .class("time"),
+            Column::shown("Time", time).class("time"),
             Column::new("Event", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
                 let by = view! { <p class="changes narrow-only">{format!("By {}", actor(&event))}</p> };
@@ -107,7 +106,7 @@ pub fn page(live: Live<EventsData>) -> AnyView {
             .class("prose"),
             Column::new("By", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
-                any_view! { {actor(&event)} <small>{event.source}</small> }
+                any_view! { {actor(&event)} {small(event.source.into_any())} }
             })
             .optional(),
             Column::new("Kind", move |event: Memo<AuditEvent>| {
@@ -165,7 +164,7 @@ pub fn page(live: Live<EventsData>) -> AnyView {
                 <a hidden=no_subject href=any_subject>"Showing one subject. Show all"</a>
             </div>
             {table.plain()}
-            <p class="nothing" hidden=move || !events.read().is_empty()>"No events match."</p>
+            {empty_note_if(derived(move || events.read().is_empty()), "No events match.")}
             {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
@@ -191,7 +190,7 @@ pub fn recent(live: Live<Vec<AuditEvent>>) -> AnyView {
     };
     any_view! {
         <ol class="events">{each(events, |event| event.id.to_string(), entry)}</ol>
-        <p class="nothing" hidden=move || !events.read().is_empty()>"Nothing has happened yet."</p>
+        {empty_note_if(derived(move || events.read().is_empty()), "Nothing has happened yet.")}
     }
 }
 

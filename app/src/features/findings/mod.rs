@@ -37,7 +37,7 @@ fn id(finding: &Finding) -> String {
 fn list(findings: Memo<Vec<Finding>>) -> AnyView {
     let entry = move |finding: Memo<Finding>| {
         let tone = Tone::from(finding.read().severity);
-        let next_step = memo(move || finding.with(next_step));
+        let next_step = move || finding.with(next_step);
         any_view! {
             <li class=tone.class()>
                 {tone.icon()}
@@ -46,8 +46,8 @@ fn list(findings: Memo<Vec<Finding>>) -> AnyView {
                     <p class="muted">{dynamic(move || finding.get().evidence)}</p>
                     <p>
                         {dynamic(move || finding.get().next_step + " ")}
-                        <a href=move || next_step.get().map(|(_, route)| route.href())>
-                            {dynamic(move || next_step.get().map(|(label, _)| label))}
+                        <a href=move || next_step().map(|(_, route)| route.href())>
+                            {dynamic(move || next_step().map(|(label, _)| label))}
                         </a>
                     </p>
                 </div>
@@ -73,27 +73,18 @@ pub fn of_cluster(live: Live<Findings>, advice: &str) -> AnyView {
     });
     let is_known = live.part(|all| all.at.is_some());
     let calm = empty_state(Icon::CHECK, "Nothing stands out", advice, None);
-    let unknown = empty_state(
-        Icon::INFO,
-        "Unknown",
-        "No look for findings is on record for this time.",
-        None,
-    );
+    let why = "No look for findings is on record for this time.";
+    let unknown = empty_state(Icon::INFO, "Unknown", why, None);
     let nothing =
         vec![hidden_if(move || !is_known.get(), calm), hidden_if(move || is_known.get(), unknown)];
-    scrolling(
-        live.part(|all| all.items.clone()),
-        any_view! { <small>{time}</small> },
-        nothing.into_any(),
-    )
+    scrolling(live.part(|all| all.items.clone()), small(time), nothing.into_any())
 }
 
 /// The list scrolls within its card, so that nothing moves when a finding comes or goes.
 fn scrolling(findings: Memo<Vec<Finding>>, time: AnyView, nothing: AnyView) -> AnyView {
     let count = memo(move || findings.read().len());
-    let body = any_view! {
-        <div class="findings">{list(findings)} {hidden_if(move || count.get() != 0, nothing)}</div>
-    };
+    let body =
+        group("findings", vec![list(findings), hidden_if(move || count.get() != 0, nothing)]);
     let count = view! { <small hidden=move || count.get() == 0>{dynamic(move || format::plural(count.get(), "finding"))}</small> };
     card("Findings", vec![time, count.into_any()], body)
 }

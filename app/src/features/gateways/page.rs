@@ -29,11 +29,11 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
     let line = move |label: &'static str, read: fn(&GatewayLoad) -> &Option<String>| {
         let line =
             move || Some(format!("{label} {}", read(gateway.read().load.as_ref()?).as_ref()?));
-        any_view! { <small>{text(move || line().unwrap_or_default())}</small> }
+        small_text(move || line().unwrap_or_default())
     };
     any_view! {
         <span class="subject">{dynamic(move || gateway.get().name)}</span>
-        <small>{dynamic(kind)}</small>
+        {small_text(kind)}
         {line("Health and metrics on", |load| &load.admin_address)}
         {line("Sockets in", |load| &load.socket_dir)}
     }
@@ -47,14 +47,13 @@ fn snapshot(gateway: Memo<Gateway>) -> AnyView {
         Gateway { follows_by_deltas: true, .. } => "by deltas".to_owned(),
         _ => "sent whole".to_owned(),
     };
-    let version = text(move || gateway.read().snapshot.to_string());
-    vec![version, any_view! { <small>{text(way)}</small> }].into_any()
+    vec![text(move || gateway.read().snapshot.to_string()), small_text(way)].into_any()
 }
 
 /// With its I/O back end below.
 fn version(gateway: Memo<Gateway>) -> AnyView {
     let io = move || gateway.read().load.as_ref().and_then(|load| load.io.clone());
-    let io = any_view! { <small>{text(move || io().unwrap_or_default())}</small> };
+    let io = small_text(move || io().unwrap_or_default());
     vec![text(move || gateway.read().version.clone()), io].into_any()
 }
 
@@ -63,15 +62,14 @@ fn buffers(gateway: Memo<Gateway>) -> AnyView {
     let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
     let used = text(move || or_unknown(memory(), |it| format::bytes(it.used_bytes)));
     let budget = move || memory().map(|it| format!("of {}", format::bytes(it.budget_bytes)));
-    let budget = text(move || budget().unwrap_or_default());
     let cost = move |what: &'static str, read: fn(&GatewayLoad) -> Option<u64>| {
         let count = move || gateway.read().load.as_ref().and_then(read).filter(|count| *count > 0);
         let line = move || count().map(|count| format!("{what}: {}", format::count(count)));
-        any_view! { <small>{text(move || line().unwrap_or_default())}</small> }
+        small_text(move || line().unwrap_or_default())
     };
     vec![
         used,
-        any_view! { <small>{budget}</small> },
+        small_text(move || budget().unwrap_or_default()),
         cost("Values dropped", |load| Some(load.memory?.dropped_replies)),
         cost("Closed for memory", |load| Some(load.memory?.closed_connections)),
         cost("Closed as idle", |load| load.idle_closed),
@@ -137,8 +135,7 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
         format!("{} {} {} {bucket}", it.name, it.address, it.version)
     };
     any_view! {
-        {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
-        {untitled_card(table.browsable(words, ().into_any()))}
+        {list_page("Gateways", summary, Vec::new(), table.browsable(words, ().into_any()))}
         {callouts(problems)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {operation_status::held_up(live.map(|data| &data.operations[..]))}

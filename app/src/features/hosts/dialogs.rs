@@ -47,14 +47,11 @@ fn arrival(known: Vec<HostId>) -> AnyView {
             let hosts: Vec<Host> = list_hosts().await.unwrap_or_default();
             let Some(known) = known.try_get_value() else { return };
             is_asking.set_value(false);
-            news.set(joined(hosts).find(|host| !known.contains(&host.id)).map(|host| {
-                let name: String = host.name;
-                match host.facts.problem {
-                    Some(problem) => (Tone::Warning, format!("{name} has joined. {problem}")),
-                    None => (
-                        Tone::Good,
-                        format!("{name} has joined. “Add node” can start nodes on it."),
-                    ),
+            let arrived = joined(hosts).find(|host| !known.contains(&host.id));
+            news.set(arrived.map(|Host { name, facts, .. }| match facts.problem {
+                Some(problem) => (Tone::Warning, format!("{name} has joined. {problem}")),
+                None => {
+                    (Tone::Good, format!("{name} has joined. “Add node” can start nodes on it."))
                 }
             }));
         });
@@ -62,15 +59,15 @@ fn arrival(known: Vec<HostId>) -> AnyView {
     let timer = set_interval_with_handle(ask, JOIN_POLL).ok();
     on_cleanup(move || timer.iter().for_each(IntervalHandle::clear));
     let waiting = || (Tone::Neutral, "Waiting for the host to join.".to_owned());
-    any_view! { <div aria-live="polite">{callouts(memo(move || vec![news.get().unwrap_or_else(waiting)]))}</div> }
+    any_view! { <div aria-live="polite">{live_callout(move || Some(news.get().unwrap_or_else(waiting)))}</div> }
 }
 
 /// "Revoke" and "Remove".
 pub fn leave_buttons(host: Memo<Host>, look: fn(&'static str) -> Button) -> Vec<AnyView> {
-    let revoke = look("Revoke").opens(Manage, move || revoke(host.get()));
+    let revoke = look("Revoke").opens_on(Manage, host, revoke);
     vec![
         invisible_if(move || host.read().state == HostState::Revoked, revoke),
-        look("Remove").opens(Manage, move || remove(host.get())),
+        look("Remove").opens_on(Manage, host, remove),
     ]
 }
 

@@ -17,17 +17,9 @@ pub fn state_badge(host: Memo<Host>) -> AnyView {
 
 /// The memory limits of its memcached processes, against all that it has.
 pub fn promised_gauge(host: Memo<Host>) -> AnyView {
-    gauge(move || {
-        let (promised, all) = host.with(|it| (it.promised_bytes, it.facts.memory_bytes));
-        let words = format!("{} of {}", format::bytes(promised), or_unknown(all, format::bytes));
-        (words, all.map(|all| promised as f64 / all as f64))
-    })
+    gauge(move || host.with(|it| bytes_of(Some(it.promised_bytes), it.facts.memory_bytes)))
 }
 
 pub fn memcached_version(host: &Host) -> String {
     or_unknown(host.facts.memcached_version.clone(), String::from)
-}
-
-pub fn bytes_per_second(rate: f64) -> String {
-    format!("{}/s", format::size(rate))
 }

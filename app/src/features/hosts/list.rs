@@ -2,44 +2,38 @@
 
 use super::data::HostsData;
 use super::dialogs::{self, add_button};
-use super::figures::{self, bytes_per_second};
+use super::figures;
 use crate::features::{prelude::*, rebalance};
 
 fn name(host: Memo<Host>) -> AnyView {
-    let detail = text(move || {
+    let page: Route = routes::host(host.read_untracked().id);
+    let detail = small_text(move || {
         let host = host.read();
-        let parts = [
-            host.facts.node_address.map(|it| it.to_string()),
-            host.embedded.then(|| "built in".into()),
-        ];
-        parts.into_iter().flatten().collect::<Vec<String>>().join(" · ")
+        let address = host.facts.node_address.map(|it| it.to_string());
+        details(&[address, host.embedded.then(|| "built in".into())])
     });
-    any_view! {
-        <a class="subject" href=routes::host(host.read_untracked().id).href()>{text(move || host.read().name.clone())}</a>
-        <small>{detail}</small>
-    }
+    any_view! { {subject_link(text(move || host.read().name.clone()), &page)} {detail} }
 }
 
 /// Below their number, that of the memcached processes that could be added.
 fn nodes(host: Memo<Host>) -> AnyView {
-    let found = text(move || match host.read().found.len() {
+    let found = small_text(move || match host.read().found.len() {
         0 => String::new(),
         found => format!("{found} more to add"),
     });
-    any_view! { {text(move || host.read().nodes.len().to_string())} <small>{found}</small> }
+    any_view! { {text(move || host.read().nodes.len().to_string())} {found} }
 }
 
 fn network(host: Memo<Host>) -> AnyView {
     let rate = move |read: fn(&Host) -> Option<f64>, word: &'static str| {
         text(move || or_unknown(host.with(read), |it| format!("{} {word}", bytes_per_second(it))))
     };
-    any_view! {
-        {rate(|it| it.load?.bytes_out_per_second, "out")}
-        <small>{rate(|it| it.load?.bytes_in_per_second, "in")}</small>
-    }
+    let sent = rate(|it| it.load?.bytes_out_per_second, "out");
+    any_view! { {sent} {small(rate(|it| it.load?.bytes_in_per_second, "in"))} }
 }
 
 fn columns() -> Vec<Column<Host>> {
+    let swap_used = |host: &Host| Some(host.load?.swap_used_bytes? as f64);
     vec![
         Column::new("Name", name).by_text(|host| host.name.clone()),
         Column::new("State", figures::state_badge)
@@ -48,11 +42,7 @@ fn columns() -> Vec<Column<Host>> {
         Column::new("Memory promised", figures::promised_gauge)
             .by_number(|host| Some(host.promised_bytes as f64))
             .class("wide"),
-        Column::number(
-            "Swap used",
-            |it: &Host| Some(it.load?.swap_used_bytes? as f64),
-            format::size,
-        ),
+        Column::number("Swap used", swap_used, format::size),
         Column::number("CPU", |it: &Host| it.load?.cpu, format::percent),
         Column::new("Network", network)
             .by_number(|it| it.load?.bytes_out_per_second)
@@ -72,13 +62,9 @@ pub fn page(live: Live<HostsData>) -> AnyView {
     };
     let advice = "Run Memdeck's agent on a machine, with one command. Then you can start, resize and restart its memcached nodes from here, and see its memory, CPU and network beside theirs.";
     let empty = empty_state(Icon::HOST, "No hosts yet", advice, Some(add_button(Button::add)));
-    let add_node = hidden_if(
-        move || rows.read().is_empty(),
-        rebalance::add_node_button(Button::new, live, None),
-    );
+    let add_node = rebalance::add_node_button(Button::new, live, None);
+    let actions =
+        vec![hidden_if(move || rows.read().is_empty(), add_node), add_button(Button::add)];
     let summary = "The machines whose agents run memcached, for all clusters";
-    any_view! {
-        {page_header("Hosts".into_any(), summary.into_any(), vec![add_node, add_button(Button::add)])}
-        {untitled_card(table.browsable(words, empty))}
-    }
+    list_page("Hosts", summary, actions, table.browsable(words, empty))
 }

@@ -18,22 +18,18 @@ pub fn page(live: Live<HostData>) -> AnyView {
     let mut actions = dialogs::leave_buttons(host, Button::new);
     actions.push(rebalance::add_node_button(Button::add, live, Some(id)));
     let advice = "Swapping, memory that is promised twice and a full link show up here.";
+    let wide = vec![
+        card("Nodes", Vec::new(), nodes(live)),
+        card("Other memcached processes", Vec::new(), found(live)),
+        findings::in_card(live.map(|data| &data.findings), advice),
+    ];
+    let events = events::about(live.map(|data| &data.events), "host", &id.to_string());
     any_view! {
         {page_header(title, summary, actions)}
-        {callouts(live.part(|data| trouble(&data.host, data.now).into_iter().collect()))}
+        {live_callout(move || live.with(|data| trouble(&data.host, data.now)))}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {charts::explorer(live.map(|data| &data.charts))}
-        <div class="columns uneven">
-            <div class="stack">
-                {card("Nodes", Vec::new(), nodes(live))}
-                {card("Other memcached processes", Vec::new(), found(live))}
-                {findings::in_card(live.map(|data| &data.findings), advice)}
-            </div>
-            <div class="stack">
-                {card("Facts", Vec::new(), host_facts(host))}
-                {events::about(live.map(|data| &data.events), "host", &id.to_string())}
-            </div>
-        </div>
+        {two_stacks(wide, vec![card("Facts", Vec::new(), host_facts(host)), events])}
     }
 }
 
@@ -60,15 +56,10 @@ fn nodes(live: Live<HostData>) -> AnyView {
             let (tone, label) =
                 node_status::state(data.nodes.iter().find(|it| it.id == hosted.id)?);
             let run_by = if hosted.managed { "managed" } else { "not managed" };
-            let address = (hosted.address != hosted.name).then_some(hosted.address.as_str());
-            let note: Vec<&str> =
-                address.into_iter().chain([hosted.cluster.as_str(), run_by]).collect();
+            let address = (hosted.address != hosted.name).then(|| hosted.address.clone());
+            let note = details(&[address, Some(hosted.cluster.clone()), Some(run_by.to_owned())]);
             let row = TextRow::new(hosted.id)
-                .cell(Cell::named(
-                    &hosted.name,
-                    Some(routes::node(hosted.id).href()),
-                    note.join(" · "),
-                ))
+                .cell(Cell::named(&hosted.name, Some(routes::node(hosted.id).href()), note))
                 .cell(Cell::state(tone, label, ""))
                 .cell(or_unknown(hosted.memory_limit_bytes, format::bytes));
             Some(row.cell(or_unknown(hosted.resident_bytes, format::bytes)))
@@ -107,20 +98,15 @@ fn found(live: Live<HostData>) -> AnyView {
 }
 
 fn host_facts(host: Memo<Host>) -> AnyView {
+    let link =
+        |it: &Host| or_unknown(it.facts.link_bytes_per_second, |it| bytes_per_second(it as f64));
     let fact = move |read: fn(&Host) -> String| text(move || host.with(read));
     facts(vec![
         ("Memory promised", figures::promised_gauge(host)),
         ("Room for nodes", fact(|it| or_unknown(it.spare_mb, format::megabytes))),
         ("Swap", fact(|it| or_unknown(it.facts.swap_bytes, format::bytes))),
         ("CPUs", fact(|it| or_unknown(it.facts.cpus, |cpus| cpus.to_string()))),
-        (
-            "Link",
-            fact(|it| {
-                or_unknown(it.facts.link_bytes_per_second, |rate| {
-                    figures::bytes_per_second(rate as f64)
-                })
-            }),
-        ),
+        ("Link", fact(link)),
         ("Nodes listen on", fact(|it| or_unknown(it.facts.node_address, |it| it.to_string()))),
         ("memcached", fact(figures::memcached_version)),
         ("Agent", fact(|it| it.facts.agent_version.clone())),

@@ -44,7 +44,7 @@ pub fn item(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
     let content = move |_: &str| match key.get_untracked() {
         key if key.is_empty() => {
             let advice = r"Enter a key, or pick one from a search. Write a byte that is not printable as \x0a.";
-            any_view! { <p class="nothing">{advice}</p> }
+            empty_note(advice)
         }
         key => {
             let (key, item, value) =
@@ -70,7 +70,7 @@ fn answer(live: Live<KeysData>, lookup: KeyLookup) -> AnyView {
         Some(_) => "missing".to_owned(),
     });
     let content = move |_: &str| match lookup.item.get_untracked() {
-        None => any_view! { <p class="nothing">"Looking…"</p> },
+        None => empty_note("Looking…"),
         Some(Ok(Some(item))) => found(live, lookup, &item),
         Some(answer) => {
             let said = match answer {

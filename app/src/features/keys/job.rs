@@ -38,7 +38,7 @@ pub fn status(job: Memo<Option<KeyJob>>, action: AnyView) -> AnyView {
         <div class="body job" hidden=move || job.read().is_none()>
             <div class="footnote">
                 <p role="status">{dynamic(move || job.read().as_ref().map(status_text))}</p>
-                <div hidden=is_over>{stop}</div>
+                {hidden_if(is_over, stop)}
                 {action}
             </div>
             {meter(move || job.read().as_ref().map(|job| job.progress))}

@@ -41,7 +41,7 @@ pub fn href(page: Route, key: &str) -> String {
 /// For a bucket's keys, or a node's unmanaged keys.
 pub fn browser(live: Live<KeysData>, space: KeySpace) -> AnyView {
     let space = StoredValue::new(space);
-    any_view! { <div class="columns even top">{item::item(live, space)} {search(live, space)}</div> }
+    group("columns even top", vec![item::item(live, space), search(live, space)])
 }
 
 fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
@@ -69,7 +69,7 @@ fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
     };
     let body = any_view! {
         {line_form("Prefix", "Search", prefix, begin)}
-        <p class="nothing" hidden=move || job.read().is_some()>{dynamic(advice)}</p>
+        {empty_note_if(derived(move || job.read().is_none()), dynamic(advice))}
         {job::status(job, delete)}
         {TextTable::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
         {pager(live.part(|data| data.matches))}

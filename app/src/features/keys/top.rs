@@ -15,14 +15,14 @@ pub const COLUMNS: [(&str, &str); 6] = [
 fn row(data: &Loaded<TopKeysData>, key: &TopKey) -> TextRow {
     let bucket = (!data.of_bucket).then(|| key.bucket.clone());
     let node = data.node_names.iter().find(|(id, _)| *id == key.node);
-    let whose: Vec<String> = bucket.into_iter().chain(node.map(|it| it.1.clone())).collect();
+    let whose: String = details(&[bucket, node.map(|it| it.1.clone())]);
     let href = search::href(routes::bucket(key.bucket.clone()), &key.key);
     TextRow::new(format!("{} {}", key.bucket, key.key))
-        .cell(Cell::named(&key.key, Some(href), whose.join(" · ")))
+        .cell(Cell::named(&key.key, Some(href), whose))
         .cell(format::rate(key.ops_per_second))
         .cell(or_unknown(key.hit_ratio, format::percent))
         .cell(format::rate(key.misses_per_second))
-        .cell(format!("{}/s", format::size(key.bytes_per_second)))
+        .cell(bytes_per_second(key.bytes_per_second))
         .cell(or_unknown(key.value_bytes, format::bytes))
 }
 

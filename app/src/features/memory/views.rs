@@ -108,12 +108,10 @@ pub fn split(live: Live<MemoryData>) -> AnyView {
         };
         view! { <div><dt><i class=format!("swatch {color}")></i>{label}</dt><dd>{dynamic(amount)}</dd></div> }
     });
-    let when = move || {
-        live.with(|data| match swept(data).filter_map(|(_, usage)| usage.swept_at).max() {
-            Some(at) => format!("Swept {}", format::ago(at.timestamp(), data.now)),
-            None => "Not swept".to_owned(),
-        })
-    };
+    let when = live.text(|data| match swept(data).filter_map(|(_, usage)| usage.swept_at).max() {
+        Some(at) => format!("Swept {}", format::ago(at.timestamp(), data.now)),
+        None => "Not swept".to_owned(),
+    });
     let of_cluster = live.peek(|data| !data.of_node);
     let body = any_view! {
         <div class="body split">
@@ -122,7 +120,7 @@ pub fn split(live: Live<MemoryData>) -> AnyView {
         </div>
         {of_cluster.then(|| vec![keys::unmanaged::status(live.map(|data| &data.deletion)), by_node(live)])}
     };
-    let mut tools = vec![any_view! { <small>{dynamic(when)}</small> }];
+    let mut tools = vec![small(when)];
     tools.extend(of_cluster.then(|| keys::unmanaged::button(live.map(|data| &data.usage))));
     card("Whose memory", tools, body)
 }
@@ -132,11 +130,10 @@ fn by_node(live: Live<MemoryData>) -> AnyView {
     let named = |(node, usage): (&SweptNode, &NodeUsage)| (node.name.clone(), usage.clone());
     let rows: Memo<Vec<NamedUsage>> = live.part(move |data| swept(data).map(named).collect());
     let name = |row: Memo<NamedUsage>| {
-        let href = routes::node(row.read_untracked().1.node).href();
-        any_view! {
-            <a class="subject" href=href>{dynamic(move || row.get().0)}</a>
-            <div hidden=move || row.read().1.problem.is_none()>{badge(Tone::Warning, "No quotas")}</div>
-        }
+        let page: Route = routes::node(row.read_untracked().1.node);
+        let warning =
+            hidden_if(move || row.read().1.problem.is_none(), badge(Tone::Warning, "No quotas"));
+        any_view! { {subject_link(text(move || row.get().0), &page)} {warning} }
     };
     let mut columns = vec![Column::new("Node", name).by_text(|row| row.0.clone())];
     for (title, (.., pick)) in ["Buckets", "Garbage", "Unmanaged"].into_iter().zip(PARTS) {

@@ -20,8 +20,8 @@ pub const TRAFFIC_COLUMNS: usize = 5;
 fn ttl(family: &Family) -> Cell {
     let without: f64 = family.without_ttl.unwrap_or(0.0);
     match (family.typical_ttl_seconds, family.max_ttl_seconds) {
-        (None, _) if without > 0.0 => "None".to_owned().into(),
-        (None, _) => format::UNKNOWN.to_owned().into(),
+        (None, _) if without > 0.0 => "None".into(),
+        (None, _) => format::UNKNOWN.into(),
         (Some(typical), longest) => {
             let [typical, longest] = [typical, longest.unwrap_or(typical)].map(format::duration);
             let note: String = match without >= 0.01 {

@@ -11,7 +11,7 @@ pub fn view(live: Live<MissesData>, history: Live<ChartData>, bucket: String) ->
     let chart = card("Hit ratio", Vec::new(), charts::hit_ratio(history));
     any_view! {
         {charts::range_picker(history)}
-        <div class="columns">{chart} {causes(live)}</div>
+        {group("columns", vec![chart, causes(live)])}
         {family_card(live, bucket)}
     }
 }
@@ -19,9 +19,7 @@ pub fn view(live: Live<MissesData>, history: Live<ChartData>, bucket: String) ->
 fn causes(live: Live<MissesData>) -> AnyView {
     let app = AppContext::current();
     let row = |&CauseShare { cause, share }: &CauseShare| {
-        TextRow::new(cause)
-            .cell(cause.label().to_owned())
-            .cell(Cell::Gauge(format::percent(share), share))
+        TextRow::new(cause).cell(cause.label()).cell(Cell::Gauge(format::percent(share), share))
     };
     let table = TextTable::new(live, "causes of misses", &CAUSES, move |data| {
         data.causes.iter().flat_map(|causes| &causes.items).map(row).collect()

@@ -25,7 +25,7 @@ pub fn key_row(id: NodeId, key: &CapturedKey) -> TextRow {
         .cell(format::rate(key.ops_per_second))
         .cell(or_unknown(key.hit_ratio, format::percent))
         .cell(format::rate(key.misses_per_second))
-        .cell(format!("{}/s", format::size(key.bytes_per_second)))
+        .cell(bytes_per_second(key.bytes_per_second))
         .cell(format::bytes(key.value_bytes))
 }
 
@@ -35,7 +35,7 @@ fn evicted(data: &Loaded<NodeData>) -> Vec<TextRow> {
             .cell(Cell::named(&key.key, None, key.bucket.as_deref().unwrap_or("Unmanaged")))
             .cell(format::bytes(key.value_bytes))
             .cell(format::duration(key.idle_seconds))
-            .cell(if key.was_read { "Yes" } else { "No" }.to_owned())
+            .cell(if key.was_read { "Yes" } else { "No" })
     };
     data.capture.iter().flat_map(|capture| &capture.evicted).enumerate().map(row).collect()
 }
@@ -76,18 +76,13 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
     let status_text = live.text(move |data| status(data).unwrap_or_default());
     let keys =
         TextTable::new(live, "captured keys", &keys::top::COLUMNS, move |data| captured(id, data));
-    let body = any_view! {
-        <p class="nothing" hidden=move || !none.get()>
-            "Gateways cannot see the clients that go straight to this node. A capture shows their keys, and what the node evicts."
-        </p>
-        <div hidden=none>{totals} {keys.or_say("No such key was seen.")} {footnote(status_text)}</div>
-    };
+    let purpose = "Gateways cannot see the clients that go straight to this node. A capture shows their keys, and what the node evicts.";
+    let if_captured = |view: AnyView| hidden_if(move || none.get(), view);
+    let found = vec![totals, keys.or_say("No such key was seen."), footnote(status_text)];
+    let body = any_view! { {empty_note_if(none.into(), purpose)} {if_captured(found.into_any())} };
     let evictions = TextTable::new(live, "evicted keys", &EVICTED, evicted)
         .or_say("Nothing was evicted during the capture.");
-    any_view! {
-        {card("Capture", tools, body)}
-        <div hidden=none>{card("Last evicted", Vec::new(), evictions)}</div>
-    }
+    any_view! { {card("Capture", tools, body)} {if_captured(card("Last evicted", Vec::new(), evictions))} }
 }
 
 fn start(id: NodeId) -> Dialog {

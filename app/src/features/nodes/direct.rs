@@ -50,7 +50,7 @@ pub fn view(live: Live<NodeData>, id: NodeId) -> AnyView {
         ("Direct requests", read(|it| Some(format::rate(it.ops_per_second)))),
         ("Hit ratio", read(|it| it.hit_ratio.map(format::percent))),
         ("Time watched", read(|it| Some(format::percent(it.cost.watched_share)))),
-        ("Log read", read(|it| Some(format::size(it.cost.bytes_per_second) + "/s"))),
+        ("Log read", read(|it| Some(bytes_per_second(it.cost.bytes_per_second)))),
         ("CPU while watched", read(|it| it.cost.cpu_watched.map(format::percent))),
         ("CPU otherwise", read(|it| it.cost.cpu_unwatched.map(format::percent))),
     ]);

@@ -5,29 +5,32 @@ use crate::features::{prelude::*, rebalance};
 
 /// What is wrong with a node, and what has been done about it.
 pub fn trouble(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
-    let words = live.part(move |data| {
-        let node = node.read();
-        if let Some(words) = maintenance_text(&node) {
-            return Some((Tone::Neutral, words.to_owned()));
-        }
-        let problem = node.problem.clone().filter(|_| node_status::is_unseen(&node))?;
-        if node.state != NodeState::Down {
-            return Some((Tone::Warning, problem));
-        }
-        let share = match (node.failed_over, node_status::time_held_out(&node, data.now)) {
-            (true, Some(left)) => format!("The other nodes serve its share for another {left}."),
-            (true, None) => "The other nodes serve its share.".to_owned(),
-            _ if node.monitored_only => "It has no slots.".to_owned(),
-            (false, _) => "It keeps its share until it is failed over.".to_owned(),
-        };
-        Some((Tone::Error, format!("{problem} {share}")))
-    });
-    callouts(memo(move || {
-        let Node { limitations, differences, .. } = node.get();
+    callouts(live.part(move |data| {
+        let node: Node = node.get();
+        let standing = standing(&node, data.now);
+        let Node { limitations, differences, .. } = node;
         let limitations = limitations.into_iter().map(|it| (it.severity.into(), it.message));
         let differences = (!differences.is_empty()).then(|| (Tone::Neutral, differences.join(" ")));
-        words.get().into_iter().chain(limitations).chain(differences).collect()
+        standing.into_iter().chain(limitations).chain(differences).collect()
     }))
+}
+
+/// None for a node that is in sight, and not in maintenance.
+fn standing(node: &Node, now: i64) -> Option<(Tone, String)> {
+    if let Some(words) = maintenance_text(node) {
+        return Some((Tone::Neutral, words.to_owned()));
+    }
+    let problem = node.problem.clone().filter(|_| node_status::is_unseen(node))?;
+    if node.state != NodeState::Down {
+        return Some((Tone::Warning, problem));
+    }
+    let share = match (node.failed_over, node_status::time_held_out(node, now)) {
+        (true, Some(left)) => format!("The other nodes serve its share for another {left}."),
+        (true, None) => "The other nodes serve its share.".to_owned(),
+        _ if node.monitored_only => "It has no slots.".to_owned(),
+        (false, _) => "It keeps its share until it is failed over.".to_owned(),
+    };
+    Some((Tone::Error, format!("{problem} {share}")))
 }
 
 /// None also for a node that went down while its keys were on their way, which is trouble.
@@ -60,8 +63,8 @@ pub fn button(node: Memo<Node>) -> AnyView {
     let out = memo(move || node.with(|node| has_slots(node).then_some(node.failed_over)));
     dynamic(move || {
         Some(match out.get()? {
-            true => Button::new("Rejoin").opens(Manage, move || rejoin(node.get())),
-            false => Button::new("Fail over").opens(Manage, move || fail_over(node.get())),
+            true => Button::new("Rejoin").opens_on(Manage, node, rejoin),
+            false => Button::new("Fail over").opens_on(Manage, node, fail_over),
         })
     })
 }
@@ -93,8 +96,7 @@ async fn losses(id: NodeId) -> Vec<Block> {
 }
 
 pub fn stop_button(node: Memo<Node>) -> AnyView {
-    Button::new("Safe to stop?").opens(View, move || {
-        let Node { id, name, .. } = node.get();
+    Button::new("Safe to stop?").opens_on(View, node, |Node { id, name, .. }| {
         let dialog = Dialog::new(format!("Is it safe to stop {name}?"))
             .text("This looks for its keys on the other nodes, and for room to refill their copies. It changes nothing.");
         with_losses(dialog, id)

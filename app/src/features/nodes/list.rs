@@ -9,21 +9,17 @@ fn name(node: Memo<Node>) -> AnyView {
     let first = node.get_untracked();
     let detail = move || {
         let Node { name, address, zone, host, .. } = node.get();
-        let parts =
-            [Some(address).filter(|address| *address != name), zone, host.map(|it| it.name)];
-        parts.into_iter().flatten().collect::<Vec<String>>().join(" · ")
+        details(&[Some(address).filter(|address| *address != name), zone, host.map(|it| it.name)])
     };
     any_view! {
         <div class=format!("named {}", Color::of(&first).class())>
-            <i class="swatch"></i>
-            <a class="subject" href=routes::node(first.id).href()>{dynamic(move || node.get().name)}</a>
-            <small>{dynamic(detail)}</small>
+            <i class="swatch"></i> {node_status::link(node)} {small_text(detail)}
         </div>
     }
 }
 
 fn state(node: Memo<Node>) -> AnyView {
-    any_view! { <div class="titled">{state_badge(node)} {node_status::difference_mark(node)}</div> }
+    group("titled", vec![state_badge(node), node_status::difference_mark(node)])
 }
 
 fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
@@ -55,15 +51,16 @@ fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
     columns
 }
 
-pub fn summary(live: Live<NodeList>, all: Memo<usize>) -> AnyView {
+fn table(live: Live<NodeList>, columns: Vec<Column<Node>>) -> Table<Node> {
     let rows = live.part(|data| data.nodes.clone());
+    Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns }
+}
+
+pub fn summary(live: Live<NodeList>, all: Memo<usize>) -> AnyView {
     let left_out = live.part(move |data| all.get().saturating_sub(data.nodes.len()));
-    any_view! {
-        {Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns: columns(live) }.plain()}
-        <p class="nothing" hidden=move || left_out.get() == 0>
-            {dynamic(move || format!("and {} more", left_out.get()))}
-        </p>
-    }
+    let more = text(move || format!("and {} more", left_out.get()));
+    let more = empty_note_if(derived(move || left_out.get() > 0), more);
+    any_view! { {table(live, columns(live)).plain()} {more} }
 }
 
 pub fn page(page: Live<NodesData>) -> AnyView {
@@ -75,15 +72,13 @@ pub fn page(page: Live<NodesData>) -> AnyView {
         Column::number("Items", items, format::number).optional(),
         Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
         Column::actions(Manage, move |node: Memo<Node>| {
-            let button = |label, dialog: fn(Node, &Loaded<[Node]>) -> Dialog| {
-                Button::quiet(label).opens(Manage, move || nodes.peek(|it| dialog(node.get(), it)))
-            };
-            vec![button("Edit", rebalance::edit), button("Remove", rebalance::remove)]
+            vec![
+                rebalance::node_button(Button::quiet("Edit"), node, nodes, rebalance::edit),
+                rebalance::node_button(Button::quiet("Remove"), node, nodes, rebalance::remove),
+            ]
         })
         .optional(),
     ]);
-    let rows = live.part(|data| data.nodes.clone());
-    let table = Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns };
     let words = |node: &Node| {
         let zone = node.zone.as_deref().unwrap_or_default();
         let host = node.host.as_ref().map_or("", |host| &host.name);
@@ -91,19 +86,13 @@ pub fn page(page: Live<NodesData>) -> AnyView {
         let (name, address, shown) = (&node.name, &node.address, node_status::state(node).1);
         format!("{name} {address} {zone} {host} {} {shown} {differs}", node.state)
     };
-    let first = rebalance::first_buttons(page.map(|data| &data.first_nodes));
+    let first = group("tools", vec![rebalance::first_buttons(page.map(|data| &data.first_nodes))]);
     let advice = "Have Memdeck start memcached on one of your hosts, or add a running one by its address. The keys already on it are left alone.";
-    let empty = empty_state(
-        Icon::NODE,
-        "No nodes yet",
-        advice,
-        Some(any_view! { <div class="tools">{first}</div> }),
-    );
+    let empty = empty_state(Icon::NODE, "No nodes yet", advice, Some(first));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
-    let change = rebalance::change_button(nodes);
+    let running = operation_status::chip(page.map(|data| &data.operations[..]));
     let import = Button::new("Import").opens(Manage, move || rebalance::import(live.cluster()));
-    any_view! {
-        {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, rebalance::add_button(nodes)])}
-        {untitled_card(table.browsable(words, empty))}
-    }
+    let actions =
+        vec![running, import, rebalance::change_button(nodes), rebalance::add_button(nodes)];
+    list_page("Nodes", &summary, actions, table(live, columns).browsable(words, empty))
 }

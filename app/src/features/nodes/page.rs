@@ -33,27 +33,22 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
         let host = node.host.as_ref().map(|host| format!(" on {}", host.name)).unwrap_or_default();
         format!("memcached {version} at {}{host}{uptime}", node.address)
     });
-    let change = |label, dialog: fn(Node, &Loaded<[Node]>) -> Dialog| {
-        Button::new(label).opens(Manage, move || nodes.peek(|data| dialog(node.get(), data)))
-    };
-    let own = |label, dialog: fn(Node) -> Dialog| {
-        Button::new(label).opens(Manage, move || dialog(node.get()))
-    };
     let of_process = match node_status::managed_settings(&first) {
-        Some(_) => {
-            vec![own("Change memory", restarts::change_memory), own("Restart", restarts::restart)]
-        }
-        None => vec![own("Set memory limit", limit_memory)],
+        Some(_) => vec![
+            Button::new("Change memory").opens_on(Manage, node, restarts::change_memory),
+            Button::new("Restart").opens_on(Manage, node, restarts::restart),
+        ],
+        None => vec![Button::new("Set memory limit").opens_on(Manage, node, limit_memory)],
     };
     let actions = vec![
         operation_status::chip(live.map(|data| &data.operations[..])),
-        change("Edit", rebalance::edit),
+        rebalance::node_button(Button::new("Edit"), node, nodes, rebalance::edit),
         of_process.into_any(),
         rebalance::maintenance_button(node, nodes),
         failover::stop_button(node),
         failover::button(node),
-        change("Replace", rebalance::replace),
-        change("Remove", rebalance::remove),
+        rebalance::node_button(Button::new("Replace"), node, nodes, rebalance::replace),
+        rebalance::node_button(Button::new("Remove"), node, nodes, rebalance::remove),
     ];
     let (id, operator) = (first.id, AppContext::current().may(Manage));
     let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
@@ -74,23 +69,20 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
         {process::trouble(node)}
         {memory::warnings(live.map(|data| &data.memory))}
         {alerts::silence_notices(live.map(|data| &data.silences))}
-        {tabs(live, views, Box::new(content))}
+        {tabs(live.route(), views, Box::new(content))}
     }
 }
 
 fn summary_view(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
-    any_view! {
-        {charts::explorer(live.map(|data| &data.charts))}
-        <div class="columns uneven">
-            <div class="stack">{process::view(node)} {card("Settings", Vec::new(), settings(live))}</div>
-            <div class="stack">
-                {hidden_if(move || live.with(|data| data.findings.is_empty()), findings::in_card(live.map(|data| &data.findings), ""))}
-                {memory::split(live.map(|data| &data.memory))}
-                {card("Facts", Vec::new(), node_facts(node))}
-                {events::about(live.map(|data| &data.events), "node", &node.read_untracked().id.to_string())}
-            </div>
-        </div>
-    }
+    let wide = vec![process::view(node).into_any(), card("Settings", Vec::new(), settings(live))];
+    let findings = findings::in_card(live.map(|data| &data.findings), "");
+    let narrow = vec![
+        hidden_if(move || live.with(|data| data.findings.is_empty()), findings),
+        memory::split(live.map(|data| &data.memory)),
+        card("Facts", Vec::new(), node_facts(node)),
+        events::about(live.map(|data| &data.events), "node", &node.get_untracked().id.to_string()),
+    ];
+    any_view! { {charts::explorer(live.map(|data| &data.charts))} {two_stacks(wide, narrow)} }
 }
 
 fn node_facts(node: Memo<Node>) -> AnyView {

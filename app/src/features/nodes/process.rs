@@ -32,7 +32,7 @@ pub fn trouble(node: Memo<Node>) -> AnyView {
         matches!(status.state, ProcessState::Crashed | ProcessState::Failed)
             .then(|| (Tone::Error, format!("{problem} Its agent starts it again after a pause.")))
     };
-    callouts(memo(move || node.with(words).into_iter().collect()))
+    live_callout(move || node.with(words))
 }
 
 /// None for a node that no agent runs.
@@ -41,41 +41,37 @@ pub fn view(node: Memo<Node>) -> Option<AnyView> {
     let fact = move |read: fn(&ProcessStatus) -> Option<String>| {
         text(move || or_unknown(status(&node.read()).and_then(read), String::from))
     };
+    let memory_file = text(move || {
+        let features = node.read().facts.features;
+        or_unknown(features, |it| if it.memory_file { "Yes" } else { "None" }.to_owned())
+    });
     let process = facts(vec![
         ("State", live_badge(move || node.with(state))),
         ("Process id", fact(|it| Some(it.pid?.to_string()))),
         ("Resident size", fact(|it| it.resident_bytes.map(format::bytes))),
         ("Crashes", fact(|it| Some(it.crashes.to_string()))),
-        (
-            "Memory file",
-            text(move || {
-                let features = node.read().facts.features;
-                or_unknown(features, |it| if it.memory_file { "Yes" } else { "None" }.to_owned())
-            }),
-        ),
+        ("Memory file", memory_file),
     ]);
     let setting = move |read: fn(MemcachedSettings) -> String| {
         text(move || or_unknown(node.with(node_status::managed_settings), read))
     };
+    let idle_timeout = setting(|it| match it.idle_timeout_seconds {
+        0 => "None".to_owned(),
+        seconds => format!("{seconds} s"),
+    });
     let settings = facts(vec![
         ("Memory (-m)", setting(|it| format::megabytes(it.memory_mb))),
         ("Threads (-t)", setting(|it| it.threads.to_string())),
         ("Connection limit (-c)", setting(|it| it.max_connections.to_string())),
         ("Item size limit (-I)", setting(|it| format::megabytes(it.item_size_mb.into()))),
         ("Growth factor (-f)", setting(|it| it.growth_factor.to_string())),
-        (
-            "Idle timeout",
-            setting(|it| match it.idle_timeout_seconds {
-                0 => "None".to_owned(),
-                seconds => format!("{seconds} s"),
-            }),
-        ),
+        ("Idle timeout", idle_timeout),
     ]);
     let cause = memo(move || status(&node.read()).and_then(|it| it.problem.clone()));
     let output = memo(move || status(&node.read()).map(|it| it.output.clone()).unwrap_or_default());
     let body = any_view! {
         <div class="body process">
-            <div class="pair">{process} {settings}</div>
+            {group("pair", vec![process, settings])}
             <p hidden=move || cause.read().is_none()>
                 <span class="muted">"Last failure: "</span> {text(move || cause.get().unwrap_or_default())}
             </p>
@@ -84,7 +80,6 @@ pub fn view(node: Memo<Node>) -> Option<AnyView> {
             </div>
         </div>
     };
-    let change =
-        Button::new("Change settings").opens(Manage, move || restarts::change_settings(node.get()));
+    let change = Button::new("Change settings").opens_on(Manage, node, restarts::change_settings);
     Some(card("Process", vec![change], body))
 }

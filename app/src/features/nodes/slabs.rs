@@ -25,12 +25,9 @@ fn rows(data: &Loaded<NodeData>) -> Vec<TextRow> {
     let largest = data.slabs.iter().map(|class| class.allocated_bytes).max().unwrap_or(0).max(1);
     let row = |class: &SlabClass| {
         let share = class.allocated_bytes as f64 / largest as f64;
+        let chunk: String = format::bytes(class.chunk_bytes);
         TextRow::new(class.id)
-            .cell(Cell::named(
-                &format::bytes(class.chunk_bytes),
-                None,
-                format!("Class {}", class.id),
-            ))
+            .cell(Cell::named(&chunk, None, format!("Class {}", class.id)))
             .cell(Cell::Gauge(format::bytes(class.allocated_bytes), share))
             .cell(format::count(class.items))
             .cell(or_unknown(class.wasted_bytes, format::bytes))
@@ -55,9 +52,8 @@ pub fn slabs(live: Live<NodeData>) -> AnyView {
         ("Evictions since its start", sum(|class| class.evictions, format::count)),
     ]);
     let empty = || "This node holds nothing yet.".to_owned();
-    let why = live.part(move |data| data.slabs_problem.clone().unwrap_or_else(empty));
-    let nothing = any_view! { <p class="nothing">{why}</p> };
+    let why = live.text(move |data| data.slabs_problem.clone().unwrap_or_else(empty));
     let meaning = "An item takes a whole chunk of the smallest class that fits it, and the rest of the chunk is wasted. Each class evicts by itself. Oldest is how long its least recently used item has gone unused; Evicted at is the same of the item that it evicted last.";
-    let table = TextTable::new(live, "slab classes", &COLUMNS, rows).or_else(nothing);
+    let table = TextTable::new(live, "slab classes", &COLUMNS, rows).or_else(empty_note(why));
     card("Slab classes", Vec::new(), vec![totals, table, footnote(meaning)].into_any())
 }

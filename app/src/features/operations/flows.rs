@@ -35,11 +35,9 @@ fn ends(flows: &[Flow], nodes: &[Node], side: FlowSide) -> (Vec<FlowEnd>, usize)
         let color = node.map_or(Color::Plain, Color::of);
         ends.push(FlowEnd { id, name, color, share: flow.share });
     }
-    ends.sort_by(|a, b| b.share.total_cmp(&a.share));
-    let left_out = ends.len().saturating_sub(MOST_ENDS);
-    ends.truncate(MOST_ENDS);
-    ends.sort_by_key(|end| end.id);
-    (ends, left_out)
+    let mut largest = sorted(&ends, |a, b| b.share.total_cmp(&a.share));
+    largest.truncate(MOST_ENDS);
+    (sorted(&largest, |a, b| a.id.cmp(&b.id)), ends.len() - largest.len())
 }
 
 fn side(label: &'static str, verb: &str, ends: &[FlowEnd]) -> AnyView {
@@ -86,7 +84,7 @@ pub fn diagram(live: Live<OperationData>, copying: Signal<bool>) -> AnyView {
     dynamic(move || {
         let (flows, (senders, more_senders), (receivers, more_receivers)) = parts.get();
         if flows.is_empty() {
-            return any_view! { <p class="nothing">"No data is on its way."</p> };
+            return empty_note("No data is on its way.");
         }
         let more = more_senders + more_receivers;
         any_view! {

@@ -15,10 +15,9 @@ fn name(operation: Memo<Operation>) -> AnyView {
         (None, OperationKind::Rejoin) => "A node returns",
         (None, OperationKind::Refill) => "Copies are put right",
     };
-    any_view! {
-        <a class="subject" href=routes::operation(id).href()>{dynamic(move || operation.get().summary)}</a>
-        <small>{dynamic(move || operation.get().loss_summary.unwrap_or_else(|| cause.to_owned()))}</small>
-    }
+    let link = subject_link(text(move || operation.get().summary), &routes::operation(id));
+    let note = small_text(move || operation.get().loss_summary.unwrap_or_else(|| cause.to_owned()));
+    any_view! { {link} {note} }
 }
 
 fn columns(live: Live<OperationsData>) -> Vec<Column<Operation>> {
@@ -55,10 +54,7 @@ pub fn page(live: Live<OperationsData>) -> AnyView {
     let advice = "When nodes are added, removed or reweighted, or a bucket gets other copies, keys move while traffic runs. Each such move is listed here.";
     let empty = empty_state(Icon::MOVE, "No operations yet", advice, Some(change()));
     let summary = format!("The moves of keys and the restarts in the cluster {}", live.cluster());
-    any_view! {
-        {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
-        <section class="card">
-            {table.browsable(words, empty)} {cursor_pager(live.part(|data| data.older.clone()))}
-        </section>
-    }
+    let list =
+        vec![table.browsable(words, empty), cursor_pager(live.part(|data| data.older.clone()))];
+    list_page("Operations", &summary, vec![change()], list.into_any())
 }

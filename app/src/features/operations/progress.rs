@@ -14,8 +14,8 @@ pub fn buttons(operation: Memo<Operation>) -> Vec<AnyView> {
     let restarts: bool = operation.read_untracked().restart.is_some();
     let has_throttle =
         memo(move || !restarts && operation.with(|it| is_running(it) && !goes_back(it)));
-    let throttle = Button::new("Throttle").opens(Manage, move || throttle_dialog(operation.get()));
-    let cancel = Button::new("Cancel").opens(Manage, move || cancel_dialog(operation.get()));
+    let throttle = Button::new("Throttle").opens_on(Manage, operation, throttle_dialog);
+    let cancel = Button::new("Cancel").opens_on(Manage, operation, cancel_dialog);
     let pause = move |label: &'static str, paused: bool, done: &'static str| {
         let button = Button::new(label).runs(Manage, move || {
             let id = operation.read().id;
@@ -39,23 +39,21 @@ pub fn buttons(operation: Memo<Operation>) -> Vec<AnyView> {
 }
 
 pub fn losses(operation: Memo<Operation>) -> AnyView {
-    callouts(memo(move || {
-        operation.get().loss_summary.map(|it| (Tone::Warning, it)).into_iter().collect()
-    }))
+    live_callout(move || Some((Tone::Warning, operation.get().loss_summary?)))
 }
 
 /// What holds it up, or why it failed.
 pub fn problem(operation: Memo<Operation>) -> AnyView {
-    callouts(memo(move || {
+    live_callout(move || {
         let Operation { state, problem, .. } = operation.get();
         let tone = if state == OperationState::Failed { Tone::Error } else { Tone::Warning };
-        problem.map(|words| (tone, words)).into_iter().collect()
-    }))
+        Some((tone, problem?))
+    })
 }
 
 /// `now` is the server's clock.
 pub fn view(operation: Memo<Operation>, now: Memo<i64>) -> AnyView {
-    let share = memo(move || operation.read().progress);
+    let share = move || operation.read().progress;
     let figure = move |label: &'static str, read: fn(&Operation, i64) -> String| {
         (label, text(move || read(&operation.read(), now.get())))
     };
@@ -81,21 +79,21 @@ pub fn view(operation: Memo<Operation>, now: Memo<i64>) -> AnyView {
     if restarts {
         totals = vec![figure("Steps done", |it, _| steps_done(it)), totals.remove(5)];
     }
-    let skipped = memo(move || operation.read().copied.keys_skipped);
+    let skipped = move || operation.read().copied.keys_skipped;
     any_view! {
         <div class="body progress">
             <div
                 role="progressbar"
                 aria-label="Share done"
-                aria-valuenow=move || format!("{:.0}", (share.get() * 100.0).floor())
+                aria-valuenow=move || format!("{:.0}", (share() * 100.0).floor())
             >
-                <b>{dynamic(move || format::percent(share.get()))}</b>
-                {meter(move || Some(share.get()))}
+                <b>{dynamic(move || format::percent(share()))}</b>
+                {meter(move || Some(share()))}
             </div>
             {if restarts { restarts::progress(operation) } else { phases(operation) }}
             {figures(totals)}
-            <p class="muted" hidden=move || skipped.get() == 0>
-                {dynamic(move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped.get())))}
+            <p class="muted" hidden=move || skipped() == 0>
+                {dynamic(move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped())))}
             </p>
         </div>
     }
@@ -115,17 +113,15 @@ fn phases(operation: Memo<Operation>) -> AnyView {
         Some(BucketAction::Finish) => &[Queued, Finishing],
     };
     // How many phases lie behind it. Where one that failed or was cancelled stopped is not known.
-    let passed = memo(move || {
-        operation.with(|it| match it.state {
-            OperationState::Done => Some(all.len()),
-            _ => all.iter().position(|phase| Some(*phase) == it.phase),
-        })
-    });
+    let passed = move || match operation.with(|it| (it.state, it.phase)) {
+        (OperationState::Done, _) => Some(all.len()),
+        (_, present) => all.iter().position(|phase| Some(*phase) == present),
+    };
     let steps = all.iter().enumerate().map(|(index, &phase)| {
         view! {
             <li
-                class:done=move || passed.get().is_some_and(|passed| index < passed)
-                aria-current=move || (passed.get() == Some(index)).then_some("step")
+                class:done=move || passed().is_some_and(|passed| index < passed)
+                aria-current=move || (passed() == Some(index)).then_some("step")
             >
                 {Icon::CHECK.view()}
                 {phase_name(phase)}

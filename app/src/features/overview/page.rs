@@ -2,8 +2,7 @@
 
 use super::data::{NodeTotals, OverviewData};
 use crate::features::{
-    buckets, events, findings, gateways, hosts, memory, nodes, prelude::*, rebalance, restarts,
-    system,
+    buckets, events, findings, gateways, hosts, memory, nodes, prelude::*, rebalance, system,
 };
 
 pub fn page(live: Live<OverviewData>) -> AnyView {
@@ -22,11 +21,11 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
         let nodes = format::plural(data.totals.nodes, "node");
         format!("Cluster {} · {nodes} · {}", data.cluster_name, format::plural(buckets, "bucket"))
     });
-    let range = any_view! { <div hidden=no_nodes>{charts::range_picker(history)}</div> };
+    let range = hidden_if(move || no_nodes.get(), charts::range_picker(history));
     any_view! {
         {page_header("Overview".into_any(), summary, vec![operation_status::chip(live.map(|data| &data.operations[..])), range])}
         {system::troubles(live.map(|data| &data.troubles))}
-        {restarts::stopped(live.map(|data| &data.operations[..]))}
+        {operation_status::stopped(live.map(|data| &data.operations[..]))}
         {demo_notice(live)}
         {first_steps(live)}
         {memory::overfull(live)}
@@ -63,8 +62,7 @@ fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
     };
     let add =
         Button::new("Add the spare node").opens(Manage, move || rebalance::add_at(live, &spare));
-    let add = any_view! { <div hidden=added>{add}</div> };
-    Some(callout(Tone::Neutral, message, Some(add)))
+    Some(callout(Tone::Neutral, message, Some(hidden_if(move || added.get(), add))))
 }
 
 fn step(
@@ -92,18 +90,14 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
     let import = move || rebalance::import(live.cluster());
     let import = Button::new("Import a list").opens(Manage, import);
     let create = Button::add("Create bucket").opens(Manage, move || form.peek(buckets::create));
-    let steps = [
+    let first = rebalance::first_buttons(live.map(|data| &data.first_nodes));
+    let steps = vec![
         step(
             has_node.into(),
             derived(move || !has_node.get()),
             "Add a memcached node",
             "Memdeck starts it on one of your hosts. Or give the address of any stock memcached from 1.6 on, whose keys are left alone.",
-            vec![
-                rebalance::first_buttons(live.map(|data| &data.first_nodes)),
-                import,
-                hosts::add_button(Button::new),
-            ]
-            .into_any(),
+            vec![first, import, hosts::add_button(Button::new)].into_any(),
         ),
         step(
             has_bucket.into(),
@@ -120,7 +114,7 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
             ().into_any(),
         ),
     ];
-    let steps = any_view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
+    let steps = any_view! { <ol class="steps">{steps}</ol> };
     hidden_if(move || has_node.get() && has_bucket.get(), card("First steps", Vec::new(), steps))
 }
 
@@ -153,11 +147,8 @@ fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
                 return (Tone::Neutral, "Checking", format!("Reading {all}"));
             }
             None if in_maintenance > 0 => {
-                return (
-                    Tone::Good,
-                    "Healthy",
-                    format!("{in_maintenance} of {all} in maintenance"),
-                );
+                let reason = format!("{in_maintenance} of {all} in maintenance");
+                return (Tone::Good, "Healthy", reason);
             }
             None => return (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },
@@ -187,10 +178,10 @@ fn health(live: Live<OverviewData>) -> AnyView {
 }
 
 fn memory_tile(live: Live<OverviewData>) -> AnyView {
-    let memory = live.part(|data| data.totals.memory);
-    let share = move || memory.get().map(|(used, limit)| used as f64 / limit.max(1) as f64);
+    let memory = move || live.with(|data| data.totals.memory);
+    let share = move || memory().map(|(used, limit)| used as f64 / limit.max(1) as f64);
     let note = move || {
-        let (share, (_, limit)) = (share()?, memory.get()?);
+        let (share, (_, limit)) = (share()?, memory()?);
         Some(format!("{} of {}", format::percent(share), format::bytes(limit)))
     };
     let note = move || note().unwrap_or("Not measured".to_owned());
@@ -201,7 +192,7 @@ fn memory_tile(live: Live<OverviewData>) -> AnyView {
         <a class="tile" href=href data-metric=Metric::Memory.key()>
             <span class="label">"Memory"</span>
             <span class="figure">
-                {dynamic(move || or_unknown(memory.get(), |(used, _)| format::bytes(used)))}
+                {dynamic(move || or_unknown(memory(), |(used, _)| format::bytes(used)))}
             </span>
             <span class="note">{dynamic(note)} {meter(share)}</span>
             <small class="time">"Now"</small>

@@ -14,10 +14,8 @@ actions! {
     }
 
     "start-rebalance" fn start_rebalance(cluster: String, change: Rebalance) -> Operation {
-        match control.operations.rebalance(&actor, &cluster, change).await {
-            Ok(accepted) => control.operations.get(&actor, accepted.operation_id).await,
-            Err(problem) => Err(problem),
-        }
+        let accepted = control.operations.rebalance(&actor, &cluster, change).await?;
+        control.operations.get(&actor, accepted.operation_id).await
     }
 
     "list-hosts" fn list_hosts() -> Vec<Host> {
@@ -38,10 +36,9 @@ actions! {
 
     /// None if there was nothing to add.
     "import-nodes" fn import_nodes(cluster: String, list: NodeImport) -> Option<Operation> {
-        match control.imports.apply(&actor, &cluster, list).await.map(|it| it.operation_id) {
-            Ok(Some(id)) => control.operations.get(&actor, id).await.map(Some),
-            other => other.map(|_| None),
-        }
+        let imported = control.imports.apply(&actor, &cluster, list).await?;
+        let Some(id) = imported.operation_id else { return Ok(None) };
+        control.operations.get(&actor, id).await.map(Some)
     }
 
     "change-node" fn change_node(id: NodeId, change: NodeChange) -> ChangedNode {

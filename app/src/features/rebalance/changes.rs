@@ -87,13 +87,8 @@ pub(super) struct ChangeDialog {
 
 impl ChangeDialog {
     fn new(action: &'static str) -> Self {
-        Self {
-            when: PreviewWhen::OnRequest,
-            probes: false,
-            label: "Preview",
-            action,
-            leave_for: None,
-        }
+        let when = PreviewWhen::OnRequest;
+        Self { when, probes: false, label: "Preview", action, leave_for: None }
     }
 
     pub fn adding() -> Self {
@@ -106,11 +101,15 @@ impl ChangeDialog {
     }
 }
 
+/// Adds to a change what a form holds.
+pub(super) type ReadChange =
+    Box<dyn Fn(&mut TypedChange, &FormValues) -> Result<(), Problem> + Send + Sync>;
+
 pub(super) fn previewed(
     dialog: Dialog,
     scope: ClusterNodes,
     setup: ChangeDialog,
-    read: impl Fn(&mut TypedChange, &FormValues) -> Result<(), Problem> + Reactive,
+    read: ReadChange,
 ) -> Dialog {
     let ChangeDialog { when, probes, label, action, leave_for } = setup;
     let cluster = scope.cluster.clone();
@@ -206,6 +205,16 @@ pub fn change_button(nodes: Live<[Node]>) -> AnyView {
     Button::new("Change nodes").opens(Manage, move || nodes.peek(several))
 }
 
+/// A button for one of the dialogs about `node`.
+pub fn node_button(
+    button: Button,
+    node: Memo<Node>,
+    nodes: Live<[Node]>,
+    dialog: impl Fn(Node, &Loaded<[Node]>) -> Dialog + Reactive,
+) -> AnyView {
+    button.opens(Manage, move || nodes.peek(|data| dialog(node.get(), data)))
+}
+
 /// Adds a memcached that is running, to the page's cluster.
 pub fn add_at<T: ?Sized>(live: Live<T>, address: &str) -> Dialog {
     add_running(live.peek(ClusterNodes::to_add), address)
@@ -214,7 +223,7 @@ pub fn add_at<T: ?Sized>(live: Live<T>, address: &str) -> Dialog {
 pub(super) fn add_running(scope: ClusterNodes, address: &str) -> Dialog {
     let dialog = Dialog::new(format!("Add a node to {}", scope.cluster));
     let dialog = with_new_node(dialog, address, None);
-    previewed(dialog, scope, ChangeDialog::adding(), |plan, values| plan.add(values, ""))
+    previewed(dialog, scope, ChangeDialog::adding(), Box::new(|plan, values| plan.add(values, "")))
 }
 
 pub fn replace(node: Node, data: &Loaded<[Node]>) -> Dialog {
@@ -222,15 +231,11 @@ pub fn replace(node: Node, data: &Loaded<[Node]>) -> Dialog {
         .text("A new server joins and this one leaves in one operation, so each key moves once.");
     let leave_for = after_removal(data);
     let setup = ChangeDialog { action: "Replace node", leave_for, ..ChangeDialog::adding() };
-    previewed(
-        with_new_node(dialog, "", Some(&node)),
-        ClusterNodes::of(data),
-        setup,
-        move |plan, values| {
-            plan.change.remove.push(node.id);
-            plan.add(values, "")
-        },
-    )
+    let read: ReadChange = Box::new(move |plan, values| {
+        plan.change.remove.push(node.id);
+        plan.add(values, "")
+    });
+    previewed(with_new_node(dialog, "", Some(&node)), ClusterNodes::of(data), setup, read)
 }
 
 fn skip_copying(label: &str) -> Field {
@@ -250,10 +255,11 @@ pub fn remove(node: Node, data: &Loaded<[Node]>) -> Dialog {
     }
     let (when, leave_for) = (PreviewWhen::AtOnce, after_removal(data));
     let setup = ChangeDialog { when, leave_for, ..ChangeDialog::new("Remove node") };
-    previewed(dialog.destructive(), ClusterNodes::of(data), setup, move |plan, _| {
+    let read: ReadChange = Box::new(move |plan, _| {
         plan.change.remove.push(node.id);
         Ok(())
-    })
+    });
+    previewed(dialog.destructive(), ClusterNodes::of(data), setup, read)
 }
 
 fn new_row(index: usize) -> (String, Vec<Field>) {
@@ -281,28 +287,23 @@ fn several(data: &Loaded<[Node]>) -> Dialog {
     if ClusterNodes::of(data).has_buckets {
         dialog = dialog.field(skip_copying("Change now"));
     }
-    previewed(
-        dialog,
-        ClusterNodes::of(data),
-        ChangeDialog::new("Apply changes"),
-        move |plan, values| {
-            for node in &nodes {
-                plan.keep_or_remove(values, node)?;
+    let read: ReadChange = Box::new(move |plan, values| {
+        for node in &nodes {
+            plan.keep_or_remove(values, node)?;
+        }
+        for row in (0..MAX_ROWS).map(|index| format!("new.{index}.")) {
+            let typed = |field: &str| values.optional(&format!("{row}{field}")).is_some();
+            if typed("address") || typed("name") || typed("zone") {
+                plan.add(values, &row)?;
             }
-            for row in (0..MAX_ROWS).map(|index| format!("new.{index}.")) {
-                let typed = |field: &str| values.optional(&format!("{row}{field}")).is_some();
-                if typed("address") || typed("name") || typed("zone") {
-                    plan.add(values, &row)?;
-                }
-            }
-            if plan.rows.is_empty() && plan.change.remove.is_empty() {
-                let message =
-                    "Nothing would change. Add or remove a node, or set a weight or a zone.";
-                return Err(Problem::invalid("nodes", message));
-            }
-            Ok(())
-        },
-    )
+        }
+        if plan.rows.is_empty() && plan.change.remove.is_empty() {
+            let message = "Nothing would change. Add or remove a node, or set a weight or a zone.";
+            return Err(Problem::invalid("nodes", message));
+        }
+        Ok(())
+    });
+    previewed(dialog, ClusterNodes::of(data), ChangeDialog::new("Apply changes"), read)
 }
 
 fn placement_change(id: NodeId, values: &FormValues) -> Result<PlacementChange, Problem> {

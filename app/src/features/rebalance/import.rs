@@ -38,24 +38,21 @@ fn row((index, row): (usize, &ImportRow)) -> TextRow {
         (RowVerdict::Skipped, _) => Cell::state(Tone::Neutral, "Skipped", reason),
         (RowVerdict::Refused, _) => Cell::state(Tone::Error, "Refused", reason),
     };
-    let details =
-        [row.name.clone(), row.zone.clone(), row.weight.map(|weight| format!("weight {weight}"))];
-    let details: Vec<String> = details.into_iter().flatten().collect();
+    let weight = row.weight.map(|weight| format!("weight {weight}"));
     let address = if row.address.is_empty() { format::UNKNOWN } else { &row.address };
-    let node = Cell::named(address, None, details.join(" · "));
+    let node = Cell::named(address, None, details(&[row.name.clone(), row.zone.clone(), weight]));
     TextRow::new(index).cell(row.line.to_string()).cell(node).cell(probe)
 }
 
-fn blocks(mut preview: ImportPreview) -> Vec<Block> {
+fn blocks(preview: ImportPreview) -> Vec<Block> {
     let [ready, refused] = [RowVerdict::Ready, RowVerdict::Refused].map(|it| preview.count(it));
     // In a long list, what stops the import must not hide.
-    preview.rows.sort_by_key(|row| row.verdict != RowVerdict::Refused);
-    let rows: Vec<TextRow> = preview.rows.iter().enumerate().map(row).collect();
+    let is_refused = |row: &ImportRow| row.verdict == RowVerdict::Refused;
+    let rows = sorted(&preview.rows, |a, b| is_refused(b).cmp(&is_refused(a)));
+    let rows: Vec<TextRow> = rows.iter().enumerate().map(row).collect();
     let table = move || {
-        let rows = rows.clone();
-        let table = TextTable::of("rows of the list", &COLUMNS, memo(move || rows.clone()))
-            .or_else(().into_any());
-        view! { <div class="shares import" tabindex="0" role="group" aria-label="Rows">{table}</div> }
+        let table = TextTable::fixed("rows of the list", &COLUMNS, rows.clone());
+        scroll_box("shares import", "Rows", table.or_else(().into_any()))
     };
     let mut blocks = vec![Block::View(table.into())];
     if preview.pools.len() > 1 {

@@ -6,15 +6,15 @@ use crate::features::prelude::*;
 
 /// Whichever of the two the node can do. While its keys are on their way, it can do neither.
 pub fn maintenance_button(node: Memo<Node>, nodes: Live<[Node]>) -> AnyView {
-    let stands = memo(move || node.with(|it| (it.maintenance, it.state)));
-    let can_start =
-        memo(move || matches!(stands.get(), (None, NodeState::Active | NodeState::Down)));
+    let can_start = |node: &Node| {
+        node.maintenance.is_none() && matches!(node.state, NodeState::Active | NodeState::Down)
+    };
     let start = Button::new("Start maintenance")
         .opens(Manage, move || start(node.get(), nodes.peek(ClusterNodes::of)));
-    let end = Button::primary("End maintenance").opens(Manage, move || end(node.get()));
+    let end = Button::primary("End maintenance").opens_on(Manage, node, end);
     any_view! {
-        {hidden_if(move || !can_start.get(), start)}
-        {hidden_if(move || stands.get().0 != Some(MaintenanceState::On), end)}
+        {hidden_if(move || !node.with(can_start), start)}
+        {hidden_if(move || !node.with(node_status::is_in_maintenance), end)}
     }
 }
 

@@ -7,7 +7,7 @@ mod maintenance;
 mod preview;
 mod starts;
 
-pub use changes::{add_at, change_button, edit, remove, replace};
+pub use changes::{add_at, change_button, edit, node_button, remove, replace};
 pub use import::import;
 pub use maintenance::maintenance_button;
 pub use preview::losses;

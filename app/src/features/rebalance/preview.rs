@@ -132,13 +132,12 @@ impl PreviewReport<'_> {
 fn shares(nodes: &[NodePreview]) -> AnyView {
     let rows = nodes.iter().cloned().map(|node| {
         let leaves = node.share_after == 0.0;
-        let detail = [node.id.is_none().then(|| "new".to_owned()), node.zone];
-        let detail = detail.into_iter().flatten().collect::<Vec<_>>().join(" · ");
+        let detail = details(&[node.id.is_none().then(|| "new".to_owned()), node.zone]);
         let [before, after] = [node.share_before, node.share_after].map(format::percent);
         let [held, limit] = [node.bytes_after, node.limit_bytes];
         let fill = held.zip(limit).map(|(held, limit)| held as f64 / limit as f64);
         let overfull = !leaves && fill.is_some_and(|fill| fill > 1.0);
-let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
+        let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
         // A narrow cell may wrap before the limit, but not within it.
         let limit = format!("of {limit}").replace(' ', "\u{a0}");
         let memory = match leaves {
@@ -147,7 +146,7 @@ let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
         };
         view! {
             <tr>
-                <td><span class="subject">{node.name}</span> <small>{detail}</small></td>
+                <td><span class="subject">{node.name}</span> {small(detail.into_any())}</td>
                 <td>{gauge(move || (format!("{before} → {after}"), Some(node.share_after)))}</td>
                 <td class:overfull=overfull>{memory} {overfull.then(|| badge(Tone::Warning, "Over-full"))}</td>
             </tr>

@@ -1,7 +1,7 @@
 //! "Add node", which also starts nodes on hosts, and the first nodes of an empty cluster.
 
 use super::actions;
-use super::changes::{self, ChangeDialog, TypedChange};
+use super::changes::{self, ChangeDialog, ReadChange, TypedChange};
 use super::preview::{self, ClusterNodes};
 use crate::features::prelude::*;
 
@@ -64,10 +64,8 @@ pub fn first_buttons(live: Live<Option<FirstNodes>>) -> AnyView {
             let started = actions::start_rebalance(live.cluster(), change);
             async move { Ok(preview::followup(&started.await?, None)) }
         });
-        any_view! {
-            <div class="offer">{start} <small>{note}</small></div>
-            {add_node_button(Button::new, live, None)}
-        }
+        let start = group("offer", vec![start, small(note.into_any())]);
+        any_view! { {start} {add_node_button(Button::new, live, None)} }
     })
 }
 
@@ -123,7 +121,7 @@ fn add_or_start(scope: ClusterNodes, hosts: &[Host], picked: Option<HostId>) -> 
         .fold("Port, for nodes on hosts", false, vec![port])
         .fold("TLS and login, for an address", false, changes::security());
     let ids: Vec<HostId> = hosts.iter().map(|host| host.id).collect();
-    changes::previewed(dialog, scope, ChangeDialog::adding_or_starting(), move |plan, values| {
+    let read: ReadChange = Box::new(move |plan, values| {
         let picked: Vec<HostId> =
             ids.iter().copied().filter(|id| values.flag(&flag_name(*id))).collect();
         match (values.optional("address").is_some(), picked.is_empty()) {
@@ -134,7 +132,8 @@ fn add_or_start(scope: ClusterNodes, hosts: &[Host], picked: Option<HostId>) -> 
             }
             (false, true) => Err(Problem::invalid("address", "Enter an address, or pick a host.")),
         }
-    })
+    });
+    changes::previewed(dialog, scope, ChangeDialog::adding_or_starting(), read)
 }
 
 /// Several nodes of one name are numbered.

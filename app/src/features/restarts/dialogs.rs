@@ -77,19 +77,14 @@ fn blocks(RestartPlan { steps, warnings, needs_confirmation }: RestartPlan) -> V
 fn planned(dialog: Dialog, when: PreviewWhen, cluster: String, node: Option<NodeId>) -> Dialog {
     let previewed = cluster.clone();
     let action = if node.is_some() { "Restart node" } else { "Start rolling restart" };
-    dialog
-        .preview(
-            "Show plan",
-            when,
-            |field| field != "confirm",
-            async move |values| {
-                Ok(blocks(actions::preview_restart(previewed.clone(), node, read(&values)?).await?))
-            },
-        )
-        .action(action, async move |values| {
-            let id = actions::start_restart(cluster.clone(), node, read(&values)?).await?;
-            Ok(Followup::default().go_to(routes::operation(id)))
-        })
+    let plan = async move |values: FormValues| {
+        Ok(blocks(actions::preview_restart(previewed.clone(), node, read(&values)?).await?))
+    };
+    let dialog = dialog.preview("Show plan", when, |field| field != "confirm", plan);
+    dialog.action(action, async move |values| {
+        let id = actions::start_restart(cluster.clone(), node, read(&values)?).await?;
+        Ok(Followup::default().go_to(routes::operation(id)))
+    })
 }
 
 pub fn restart(node: Node) -> Dialog {
@@ -137,12 +132,9 @@ fn rolling(nodes: &Loaded<[Node]>) -> Dialog {
     let seconds =
         Field::number("check_seconds", "Seconds to measure", Some(DEFAULT_CHECK_SECONDS.into()))
             .hint("Health and hit ratio, after each step.");
-    let points = Field::number(
-        "max_hit_ratio_fall",
-        "Points it may fall",
-        Some(DEFAULT_HIT_RATIO_POINTS.into()),
-    )
-    .hint("If the hit ratio falls by more, the restart stops.");
+    let points: Option<u64> = Some(DEFAULT_HIT_RATIO_POINTS.into());
+    let points = Field::number("max_hit_ratio_fall", "Points it may fall", points)
+        .hint("If the hit ratio falls by more, the restart stops.");
     let dialog = dialog.fold("The check between steps", false, vec![seconds.half(), points.half()]);
     planned(dialog, PreviewWhen::OnRequest, nodes.cluster_name.to_owned(), None)
 }

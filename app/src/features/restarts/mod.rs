@@ -5,4 +5,4 @@ mod dialogs;
 mod steps;
 
 pub use dialogs::{change_memory, change_settings, restart, rolling_button};
-pub use steps::{progress, stopped};
+pub use steps::progress;

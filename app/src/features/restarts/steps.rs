@@ -1,7 +1,7 @@
 //! The steps of a restart: as its plan has them, and as they are carried out.
 
 use crate::features::prelude::*;
-use crate::widgets::operation_status::{has_stopped, is_running};
+use crate::widgets::operation_status::is_running;
 
 /// Its name, and what it means for the keys.
 fn method(method: RestartMethod) -> (&'static str, &'static str) {
@@ -63,8 +63,8 @@ fn list(steps: &[RestartStep], done: usize, at_work: Option<&'static str>) -> An
                         <span class="tag">{name}</span>
                         {stage.map(|words| view! { <span class="stage">{words}</span> })}
                     </p>
-                    <small>{changes(step)}</small>
-                    {how.map(|words| view! { <small>{words}</small> })}
+                    {small(changes(step).into_any())}
+                    {how.map(|words| small(words.into_any()))}
                     {step.outcome.clone().map(|words| view! { <p>{words}</p> })}
                 </div>
             </li>
@@ -89,18 +89,4 @@ pub fn progress(operation: Memo<Operation>) -> AnyView {
         Some((restart, is_running(&operation).then_some(stage)))
     });
     dynamic(move || stands.get().map(|(it, stage)| list(&it.steps, it.steps_done, stage)))
-}
-
-/// A warning if a restart among these operations has stopped by itself.
-pub fn stopped(live: Live<[Operation]>) -> AnyView {
-    let stopped = live.part(|all| {
-        let stopped = all.iter().find(|operation| has_stopped(operation))?;
-        Some((stopped.id, stopped.summary.clone(), stopped.problem.clone()?))
-    });
-    dynamic(move || {
-        let (id, summary, cause) = stopped.get()?;
-        let message =
-            any_view! { <a href=routes::operation(id).href()>{summary}</a> {format!(". {cause}")} };
-        Some(callout(Tone::Warning, message, None))
-    })
 }

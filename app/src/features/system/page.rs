@@ -31,9 +31,7 @@ fn row(server: &ControlServer, now: i64) -> TextRow {
     TextRow::new(&server.gateway)
         .cell(Cell::named(&server.host, None, &server.address))
         .cell(Cell::state(tone, state, ""))
-        .cell(
-            server.disk.filter(|_| server.present).map_or(format::UNKNOWN.to_owned().into(), disk),
-        )
+        .cell(server.disk.filter(|_| server.present).map_or(format::UNKNOWN.into(), disk))
         .cell(server.version.clone())
         .cell(format::ago(server.last_seen_at.timestamp(), now))
 }
@@ -79,10 +77,7 @@ pub fn page(live: Live<SystemData>) -> AnyView {
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {card("Control servers", Vec::new(), servers.into_any())}
         {health::heartbeat(live)}
-        <div class="columns uneven">
-            {card("Prometheus", files, prometheus)}
-            <div class="stack">{api} {report}</div>
-        </div>
+        {group("columns uneven", vec![card("Prometheus", files, prometheus), group("stack", vec![api, report.into_any()])])}
         {health::workers(live)}
     }
 }

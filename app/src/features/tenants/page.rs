@@ -16,8 +16,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
     };
     let name = |tenant: Memo<Tenant>| {
         let name = tenant.get_untracked().name;
-        let href = routes::TENANTS.about(name.clone()).href();
-        any_view! { <a class="subject" href=href>{name}</a> }
+        subject_link(name.clone().into_any(), &routes::TENANTS.about(name))
     };
     let [items, evictions, used] = memory::columns(|it: &Tenant| (it.usage, it.allocated_mb));
     let table = Table {
@@ -36,11 +35,10 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
                 .class("wide"),
             Column::actions(ManageBuckets, |tenant: Memo<Tenant>| {
                 let fixed = tenant.read_untracked().name == DEFAULT_NAME;
-                let delete =
-                    Button::quiet("Delete").opens(Administer, move || delete(tenant.get()));
+                let delete = Button::quiet("Delete").opens_on(Administer, tenant, delete);
                 vec![
-                    Button::quiet("Edit").opens(Administer, move || edit(tenant.get())),
-                    Button::quiet("Flush").opens(ManageBuckets, move || flush(tenant.get())),
+                    Button::quiet("Edit").opens_on(Administer, tenant, edit),
+                    Button::quiet("Flush").opens_on(ManageBuckets, tenant, flush),
                     invisible_if(move || fixed, delete),
                 ]
             }),
@@ -50,10 +48,13 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
         true => ("Tenant", "What your buckets hold, and how much of your quota they have taken"),
         false => ("Tenants", "The teams or customers that own buckets, each within a memory quota"),
     };
-    any_view! {
-        {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
-        {untitled_card(table.browsable(|tenant| tenant.name.clone(), ().into_any()))}
-    }
+    let add = Button::add("Create tenant").opens(Administer, create);
+    list_page(
+        title,
+        summary,
+        vec![add],
+        table.browsable(|tenant| tenant.name.clone(), ().into_any()),
+    )
 }
 
 pub fn page(live: Live<TenantData>) -> AnyView {
@@ -64,7 +65,7 @@ pub fn page(live: Live<TenantData>) -> AnyView {
         let buckets = format::plural(tenant.buckets as usize, "bucket");
         format!("A tenant with {buckets} · {used} in use")
     });
-    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(tenant.get()))];
+    let actions = vec![Button::new("Flush").opens_on(ManageBuckets, tenant, flush)];
     any_view! {
         {page_header(tenant.get_untracked().name.into_any(), summary, actions)}
         {charts::explorer(live.map(|data| &data.charts))}
