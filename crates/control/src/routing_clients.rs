@@ -31,17 +31,13 @@ pub(crate) fn reported_buckets(report: &Report) -> impl Iterator<Item = BucketId
     })
 }
 
-/// Those that the bucket has keys on.
-fn nodes_of(snapshot: &Snapshot, bucket: BucketId) -> HashSet<NodeId> {
-    let Some(route) = snapshot.bucket(bucket) else { return HashSet::new() };
-    let clusters = snapshot.clusters.iter().filter(|it| route.maps().any(|(id, _)| id == it.id));
-    let old = route.old_servers.iter().flat_map(|old| &old.servers).map(|server| &server.node);
-    clusters.flat_map(|cluster| &cluster.nodes).chain(old).map(|node| node.id).collect()
+fn own_nodes(snapshot: &Snapshot, bucket: BucketId) -> HashSet<NodeId> {
+    snapshot.bucket(bucket).into_iter().flat_map(|route| snapshot.nodes_of(route)).collect()
 }
 
 /// Other nodes are passed over and not refused: the bucket may have just left them.
 pub(crate) fn keep_report_to_own_nodes(report: &mut Report, snapshot: &Snapshot, bucket: BucketId) {
-    let own: HashSet<NodeId> = nodes_of(snapshot, bucket);
+    let own: HashSet<NodeId> = own_nodes(snapshot, bucket);
     for second in &mut report.seconds {
         second.nodes.retain(|it| own.contains(&it.node));
         second.copying.retain(|it| own.contains(&it.node));
@@ -55,6 +51,6 @@ pub(crate) fn keep_fence_to_own_nodes(
     snapshot: &Snapshot,
     bucket: BucketId,
 ) {
-    let own: HashSet<NodeId> = nodes_of(snapshot, bucket);
+    let own: HashSet<NodeId> = own_nodes(snapshot, bucket);
     request.failed_nodes.retain(|node| own.contains(node));
 }

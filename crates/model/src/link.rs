@@ -37,11 +37,6 @@ pub const MAX_CALLED_BUCKETS: usize = 1000;
 pub const MIN_OVERSHOOT: u64 = 2 * crate::MB;
 /// The most writes, and the most nodes, in one [`FenceRequest`].
 pub const MAX_FENCES: usize = 2000;
-
-/// The bytes by which gateways let a bucket go over its `quota`.
-pub fn overshoot(quota: u64, percent: u64) -> u64 {
-    (quota / 100).saturating_mul(percent).max(MIN_OVERSHOOT)
-}
 /// The most entries in [`GatewayIdentity::earlier_instances`].
 pub const MAX_EARLIER_INSTANCES: usize = 8;
 /// The most rows in [`ReportedSecond::top_keys`].
@@ -55,6 +50,11 @@ pub const DUMP_WAIT: Duration = Duration::from_secs(20);
 /// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Older gateways look
 /// for it.
 pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
+
+/// The bytes by which gateways let a bucket go over its `quota`.
+pub fn overshoot(quota: u64, percent: u64) -> u64 {
+    (quota / 100).saturating_mul(percent).max(MIN_OVERSHOOT)
+}
 
 /// Who a gateway is.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -76,32 +76,18 @@ impl From<MemcachedSettings> for SettingsChange {
 impl MemcachedSettings {
     /// These with `change`, if all of them are then valid.
     pub fn with(self, change: SettingsChange) -> Result<Self, Problem> {
-        let number = |field: &str, new: Option<i64>, old: u32, range: RangeInclusive<u32>| {
-            in_range(field, new.unwrap_or(old.into()), range)
-        };
         let memory_mb: i64 = change.memory_mb.unwrap_or(self.memory_mb.cast_signed());
+        let threads: i64 = change.threads.unwrap_or(self.threads.into());
+        let connections: i64 = change.max_connections.unwrap_or(self.max_connections.into());
+        let item_size_mb: i64 = change.item_size_mb.unwrap_or(self.item_size_mb.into());
+        let idle: i64 = change.idle_timeout_seconds.unwrap_or(self.idle_timeout_seconds.into());
         let settings = Self {
             memory_mb: in_range("memory_mb", memory_mb, MEMORY_MB)?,
-            threads: number("threads", change.threads, self.threads, THREADS)?,
-            max_connections: number(
-                "max_connections",
-                change.max_connections,
-                self.max_connections,
-                MAX_CONNECTIONS,
-            )?,
-            item_size_mb: number(
-                "item_size_mb",
-                change.item_size_mb,
-                self.item_size_mb,
-                ITEM_SIZE_MB,
-            )?,
+            threads: in_range("threads", threads, THREADS)?,
+            max_connections: in_range("max_connections", connections, MAX_CONNECTIONS)?,
+            item_size_mb: in_range("item_size_mb", item_size_mb, ITEM_SIZE_MB)?,
             growth_factor: change.growth_factor.unwrap_or(self.growth_factor),
-            idle_timeout_seconds: number(
-                "idle_timeout_seconds",
-                change.idle_timeout_seconds,
-                self.idle_timeout_seconds,
-                IDLE_TIMEOUT_SECONDS,
-            )?,
+            idle_timeout_seconds: in_range("idle_timeout_seconds", idle, IDLE_TIMEOUT_SECONDS)?,
         };
         if !GROWTH_FACTOR.contains(&settings.growth_factor) {
             let (least, most) = GROWTH_FACTOR.into_inner();

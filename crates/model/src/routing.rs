@@ -44,6 +44,13 @@ impl Snapshot {
         let mut maps = self.clusters.get(cluster).into_iter().flat_map(|it| &it.maps);
         maps.find(|map| map.copies == copies).map_or(&[], |map| &map.runs)
     }
+
+    /// The nodes and old servers that a bucket can have keys on. One may come twice.
+    pub fn nodes_of<'a>(&'a self, bucket: &'a BucketRoute) -> impl Iterator<Item = NodeId> {
+        let clusters = bucket.maps().filter_map(|(id, _)| self.clusters.get(id));
+        let old = bucket.old_servers.iter().flat_map(|old| &old.servers).map(|server| &server.node);
+        clusters.flat_map(|cluster| &cluster.nodes).chain(old).map(|node| node.id)
+    }
 }
 
 /// What turns one snapshot into a later one of the same installation.
