@@ -41,7 +41,8 @@ impl TenantService {
     /// The names of [`Self::list`], without the cost of their totals.
     pub async fn names(&self, actor: &Actor) -> Result<Vec<String>> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        tenants::names(&mut db, actor.tenant_id()).await
+        let rows = tenants::rows(&mut db, actor.tenant_id()).await?;
+        Ok(rows.into_iter().map(|(_, name, _)| name).collect())
     }
 
     pub async fn get(&self, actor: &Actor, name: &str) -> Result<Tenant> {

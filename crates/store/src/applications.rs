@@ -4,45 +4,28 @@ use memdeck_model::{
     applications::{Application, MAX_NAMED_TENANTS},
     page::PageRequest,
 };
-use sqlx::FromRow;
+use sqlx::types::Json;
 
-use crate::{Db, Result, buckets::UsageRow, history::activity::RecentTraffic, sql};
-
-#[derive(FromRow)]
-struct ApplicationRow {
-    name: String,
-    tenants: Vec<String>,
-    bucket_ids: Vec<i64>,
-    quota_mb: i64,
-    #[sqlx(flatten)]
-    usage: UsageRow,
-}
+use crate::{Db, Result, history::activity::RecentTraffic, sql, total_usage};
 
 /// Those of `names`, in that order, each with the buckets of `tenant`, or of all.
 pub async fn named(db: &mut Db, tenant: Option<i64>, names: &[String]) -> Result<Vec<Application>> {
-    let query = sql!(
-        "select application as name, array_agg(distinct t.name order by t.name) as tenants,
-             array_agg(b.id) as bucket_ids, sum(b.quota_mb)::bigint as quota_mb,
-             sum(items)::bigint as items, sum(bytes)::bigint as bytes,
-             sum(evictions)::bigint as evictions, sum(node_evictions)::bigint as node_evictions
-         from buckets b join tenants t on t.id = tenant_id
+    const SQL: &str = concat!(
+        "select array_agg(b.id), jsonb_build_object('name', application,
+             'tenants', array_agg(distinct t.name order by t.name), 'tenant_count', count(distinct t.name),
+             'buckets', count(*), 'quota_mb', sum(b.quota_mb), 'usage', ",
+        total_usage!(),
+        ") from buckets b join tenants t on t.id = tenant_id
          left join bucket_usage on bucket_id = b.id
          where application = any($1) and ($2::bigint is null or tenant_id = $2)
-         group by application order by array_position($1, application)",
-        names,
-        tenant
+         group by application order by array_position($1, application)"
     );
-    let rows: Vec<ApplicationRow> = query.all(db).await?;
-    let ids: Vec<i64> = rows.iter().flat_map(|row| &row.bucket_ids).copied().collect();
+    let rows: Vec<(Vec<i64>, Json<Application>)> = sql!(SQL, names, tenant).all(db).await?;
+    let ids: Vec<i64> = rows.iter().flat_map(|(buckets, _)| buckets).copied().collect();
     let traffic = RecentTraffic::read(db, Some(&ids)).await?;
-    let describe = |row: ApplicationRow| Application {
-        name: row.name,
-        tenant_count: row.tenants.len() as u32,
-        tenants: row.tenants.into_iter().take(MAX_NAMED_TENANTS).collect(),
-        buckets: row.bucket_ids.len() as u32,
-        quota_mb: row.quota_mb as u64,
-        usage: row.usage.into(),
-        activity: traffic.of(&row.bucket_ids),
+    let describe = |(buckets, Json(mut application)): (Vec<i64>, Json<Application>)| {
+        application.tenants.truncate(MAX_NAMED_TENANTS);
+        Application { activity: traffic.of(&buckets), ..application }
     };
     Ok(rows.into_iter().map(describe).collect())
 }

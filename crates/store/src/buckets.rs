@@ -2,20 +2,18 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
-    adoption::Adoption,
     buckets::{Bucket, BucketFilter},
     copies::Copies,
     limits::{BucketMode, Limits},
-    names::{BucketId, ClusterId, OperationId, Secret},
+    names::{BucketId, ClusterId, Secret},
     page::PageRequest,
     problem::Problem,
-    sharing::Loan,
-    usage::Usage,
 };
-use sqlx::{FromRow, types::Json};
+use sqlx::types::Json;
 
 use crate::{
-    Db, NewEvent, Result, history::activity::RecentTraffic, namespaces, placements, secrets, sql,
+    Db, NewEvent, Result, history::activity::RecentTraffic, namespaces, placements,
+    query::SqlQuery, secrets, sql,
 };
 
 /// The bucket or cluster that has `port`, in words.
@@ -29,103 +27,26 @@ pub async fn port_owner(db: &mut Db, port: u16) -> Result<Option<String>> {
     query.optional_value(db).await
 }
 
-/// Null where no sweep has found anything.
-#[derive(FromRow)]
-pub struct UsageRow {
-    items: Option<i64>,
-    bytes: Option<i64>,
-    evictions: Option<i64>,
-    node_evictions: Option<i64>,
-}
-
-impl From<UsageRow> for Usage {
-    fn from(row: UsageRow) -> Self {
-        let [items, bytes, evictions, node_evictions] =
-            [row.items, row.bytes, row.evictions, row.node_evictions]
-                .map(|count| count.unwrap_or(0) as u64);
-        Self { items, bytes, evictions, node_evictions }
-    }
-}
-
-#[derive(FromRow)]
-struct BucketRow {
-    id: i64,
-    name: String,
-    tenant: String,
-    cluster: String,
-    application: String,
-    quota_mb: i64,
-    #[sqlx(try_from = "i32")]
-    copies: Copies,
-    #[sqlx(json)]
-    limits: Limits,
-    #[sqlx(try_from = "String")]
-    mode: BucketMode,
-    #[sqlx(flatten)]
-    usage: UsageRow,
-    borrowed_mb: Option<i64>,
-    lent_mb: Option<i64>,
-    port: Option<i32>,
-    networks: Vec<String>,
-    anonymous: bool,
-    notifications: bool,
-    coalesce_gets: bool,
-    protected: bool,
-    old_secret_expires_at: Option<DateTime<Utc>>,
-    created_at: DateTime<Utc>,
-    adoption: Option<Json<Adoption>>,
-    /// The newest that is running, and where the newest move ends.
-    operation_id: Option<i64>,
-    destination: Option<Json<(String, Copies)>>,
-}
-
-impl From<BucketRow> for Bucket {
-    fn from(row: BucketRow) -> Self {
-        let (cluster, copies) = row.destination.map_or((row.cluster, row.copies), |it| it.0);
-        let [borrowed_mb, lent_mb] =
-            [row.borrowed_mb, row.lent_mb].map(|mb| mb.unwrap_or(0) as u64);
-        Self {
-            id: BucketId(row.id),
-            name: row.name,
-            tenant: row.tenant,
-            cluster,
-            application: row.application,
-            quota_mb: row.quota_mb as u64,
-            copies,
-            limits: row.limits,
-            mode: row.mode,
-            usage: row.usage.into(),
-            loan: Loan { borrowed_mb, lent_mb },
-            port: row.port.map(|port| port as u16),
-            networks: row.networks,
-            anonymous: row.anonymous,
-            notifications: row.notifications,
-            coalesce_gets: row.coalesce_gets,
-            protected: row.protected,
-            old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
-            activity: None,
-            adoption: row.adoption.map(|it| it.0),
-            operation_id: row.operation_id.map(OperationId),
-            created_at: row.created_at,
-        }
-    }
-}
-
-/// `$2` is the tenant that asks, who is not told of servers.
+/// `$2` is the tenant that asks, who is not told of servers. `operation_id` is the newest that is
+/// running, and `cluster` and `copies` are where the newest move ends.
 macro_rules! select_buckets {
     ($rest:literal $(, $argument:expr)*) => {
         sql!(
             concat!(
-                "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions,
-                     borrowed_mb, lent_mb,
-                     (select to_jsonb(a) || case when $2::bigint is null then '{}' else '{\"servers\": []}' end::jsonb
-                      from adoptions a where a.bucket_id = b.id and state <> 'finished') as adoption,
-                     (select max(id) from operations where state = 'running' and bucket_order is not null
-                      and b.id::text in (bucket_order ->> 'bucket', bucket_order -> 'new_bucket' ->> 0)) as operation_id,
-                     (select jsonb_build_array(name, replace(bucket_order ->> 'copies', '255', 'all'))
+                "select to_jsonb(b) || jsonb_build_object(
+                     'tenant', t.name, 'cluster', c.name, 'copies', replace(b.copies::text, '255', 'all'),
+                     'usage', jsonb_build_object('items', coalesce(items, 0), 'bytes', coalesce(bytes, 0),
+                         'evictions', coalesce(evictions, 0), 'node_evictions', coalesce(node_evictions, 0)),
+                     'loan', jsonb_build_object('borrowed_mb', coalesce(borrowed_mb, 0), 'lent_mb', coalesce(lent_mb, 0)),
+                     'adoption', (select to_jsonb(a) || case when $2::bigint is null then '{}' else '{\"servers\": []}' end::jsonb
+                         from adoptions a where a.bucket_id = b.id and state <> 'finished'),
+                     'operation_id', (select max(id) from operations where state = 'running' and bucket_order is not null
+                         and b.id::text in (bucket_order ->> 'bucket', bucket_order -> 'new_bucket' ->> 0))
+                 ) || coalesce(
+                     (select jsonb_build_object('cluster', name, 'copies', replace(bucket_order ->> 'copies', '255', 'all'))
                       from operations o join clusters on clusters.id = cluster_id
                       where state = 'running' and bucket_order is not null and bucket_order ->> 'action' = 'move'
-                      and (bucket_order ->> 'bucket')::bigint = b.id order by o.id desc limit 1) as destination
+                      and (bucket_order ->> 'bucket')::bigint = b.id order by o.id desc limit 1), '{}'::jsonb)
                  from buckets b join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
                  left join bucket_usage on bucket_usage.bucket_id = b.id
                  left join bucket_loans on bucket_loans.bucket_id = b.id ",
@@ -136,6 +57,25 @@ macro_rules! select_buckets {
     };
 }
 
+/// Without their `activity`.
+async fn read(db: &mut Db, query: SqlQuery) -> Result<Vec<Bucket>> {
+    let mut buckets: Vec<Bucket> = query.objects(db).await?;
+    for bucket in &mut buckets {
+        bucket.old_secret_expires_at.take_if(|end| *end <= Utc::now());
+    }
+    Ok(buckets)
+}
+
+async fn read_with_activity(db: &mut Db, query: SqlQuery) -> Result<Vec<Bucket>> {
+    let buckets: Vec<Bucket> = read(db, query).await?;
+    let ids: Vec<i64> = buckets.iter().map(|bucket| bucket.id.0).collect();
+    Ok(with_activity(buckets, &RecentTraffic::read(db, Some(&ids)).await?))
+}
+
+fn with_activity(buckets: Vec<Bucket>, traffic: &RecentTraffic) -> Vec<Bucket> {
+    buckets.into_iter().map(|it| Bucket { activity: traffic.of(&[it.id.0]), ..it }).collect()
+}
+
 /// To a tenant's people, no other tenant's bucket exists.
 pub async fn find(db: &mut Db, tenant: Option<i64>, name: &str) -> Result<Bucket> {
     let query = select_buckets!(
@@ -143,9 +83,8 @@ pub async fn find(db: &mut Db, tenant: Option<i64>, name: &str) -> Result<Bucket
         name,
         tenant
     );
-    let row: Option<BucketRow> = query.optional(db).await?;
-    row.map(Bucket::from)
-        .ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
+    let found: Option<Bucket> = read(db, query).await?.pop();
+    found.ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
 }
 
 /// Those of `names` of `tenant`, or of all, in that order.
@@ -156,22 +95,12 @@ pub async fn named(db: &mut Db, tenant: Option<i64>, names: &[String]) -> Result
         names,
         tenant
     );
-    let rows = query.all(db).await?;
-    with_traffic(db, rows).await
-}
-
-async fn with_traffic(db: &mut Db, rows: Vec<BucketRow>) -> Result<Vec<Bucket>> {
-    let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
-    Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
+    read_with_activity(db, query).await
 }
 
 pub fn event(kind: &'static str, bucket: &Bucket, message: String) -> NewEvent {
     let entry = NewEvent::new(kind, &bucket.name, message).buckets(&[bucket.id.0]);
     entry.cluster(&bucket.cluster).tenant(&bucket.tenant)
-}
-
-fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {
-    rows.into_iter().map(|row| Bucket { activity: traffic.of(&[row.id]), ..row.into() }).collect()
 }
 
 /// Those of `page`, by name, and one more if there is one.
@@ -181,7 +110,7 @@ pub async fn page(
     filter: &BucketFilter,
     page: &PageRequest,
 ) -> Result<Vec<Bucket>> {
-    let rows = select_buckets!(
+    let query = select_buckets!(
         r#"where b.name collate "C" > $1 and ($2::bigint is null or tenant_id = $2)
              and ($3::text is null or c.name = $3) and ($4::text is null or t.name = $4)
              and ($5::text is null or application = $5) and ($6::text is null
@@ -194,10 +123,8 @@ pub async fn page(
         &filter.application,
         &filter.search,
         page.size() as i64 + 1
-    )
-    .all(db)
-    .await?;
-    with_traffic(db, rows).await
+    );
+    read_with_activity(db, query).await
 }
 
 pub async fn busiest(
@@ -216,8 +143,7 @@ pub async fn busiest(
         traffic.busiest(),
         count as i64
     );
-    let rows = query.all(db).await?;
-    Ok(describe(rows, &traffic))
+    Ok(with_activity(read(db, query).await?, &traffic))
 }
 
 pub async fn ids_of_tenant(db: &mut Db, name: &str) -> Result<Vec<i64>> {
@@ -377,6 +303,6 @@ pub async fn delete(db: &mut Db, id: BucketId) -> Result<()> {
 
 /// Gives the name of the bucket that was the anonymous one.
 pub async fn clear_anonymous(db: &mut Db) -> Result<Option<String>> {
-    let query = sql!("update buckets set anonymous = false where anonymous returning name",);
+    let query = sql!("update buckets set anonymous = false where anonymous returning name");
     query.optional_value(db).await
 }

@@ -62,7 +62,7 @@ pub mod vault;
 
 pub use sqlx::{PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
 
-use self::query::{placements, sql};
+use self::query::{placements, sql, total_usage};
 pub use self::{
     errors::{OpenError, Result, internal},
     events::{Author, Edits, NewEvent},

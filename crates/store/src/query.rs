@@ -55,6 +55,16 @@ macro_rules! placements {
 
 pub(crate) use placements;
 
+/// Stands in a query for an aggregate: the model's `Usage` of rows of `bucket_usage`, in JSON.
+macro_rules! total_usage {
+    () => {
+        "jsonb_build_object('items', coalesce(sum(items), 0), 'bytes', coalesce(sum(bytes), 0),
+             'evictions', coalesce(sum(evictions), 0), 'node_evictions', coalesce(sum(node_evictions), 0))"
+    };
+}
+
+pub(crate) use total_usage;
+
 /// One use of [`sql!`](crate::sql).
 #[cfg_attr(not(test), expect(dead_code, reason = "only the test reads it"))]
 pub struct Statement {

@@ -2,41 +2,18 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{problem::Problem, tenants::Tenant};
-use sqlx::FromRow;
 
-use crate::{Db, Result, buckets::UsageRow, sql};
-
-#[derive(FromRow)]
-struct TenantRow {
-    name: String,
-    quota_mb: Option<i64>,
-    created_at: DateTime<Utc>,
-    buckets: i64,
-    allocated_mb: i64,
-    #[sqlx(flatten)]
-    usage: UsageRow,
-}
+use crate::{Db, Result, sql, total_usage};
 
 pub async fn list(db: &mut Db, name: Option<&str>) -> Result<Vec<Tenant>> {
-    let query = sql!(
-        "select t.*, b.* from tenants t,
-         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
-             sum(items)::bigint as items, sum(bytes)::bigint as bytes,
-             sum(evictions)::bigint as evictions, sum(node_evictions)::bigint as node_evictions
-             from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
-         where $1::text is null or t.name = $1 order by t.name",
-        name
+    const SQL: &str = concat!(
+        "select to_jsonb(t) || to_jsonb(b) from tenants t,
+         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0) as allocated_mb, ",
+        total_usage!(),
+        " as usage from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
+         where $1::text is null or t.name = $1 order by t.name"
     );
-    let rows: Vec<TenantRow> = query.all(db).await?;
-    let tenant = |row: TenantRow| Tenant {
-        name: row.name,
-        quota_mb: row.quota_mb.map(|quota| quota as u64),
-        allocated_mb: row.allocated_mb as u64,
-        buckets: row.buckets as u32,
-        usage: row.usage.into(),
-        created_at: row.created_at,
-    };
-    Ok(rows.into_iter().map(tenant).collect())
+    sql!(SQL, name).objects(db).await
 }
 
 pub async fn find(db: &mut Db, name: &str) -> Result<Tenant> {
@@ -67,9 +44,10 @@ pub async fn namesake(db: &mut Db, name: &str, own: &str) -> Result<Option<Strin
     sql!(SQL, name, own).optional_value(db).await
 }
 
-pub async fn names(db: &mut Db, only: Option<i64>) -> Result<Vec<String>> {
-    const SQL: &str = "select name from tenants where $1::bigint is null or id = $1 order by name";
-    sql!(SQL, only).values(db).await
+/// The id, name and time of creation of the tenant `only`, or of all.
+pub async fn rows(db: &mut Db, only: Option<i64>) -> Result<Vec<(i64, String, DateTime<Utc>)>> {
+    const SQL: &str = "select id, name, created_at from tenants where $1::bigint is null or id = $1 order by name";
+    sql!(SQL, only).all(db).await
 }
 
 pub async fn insert(db: &mut Db, name: &str, quota_mb: Option<u64>) -> Result<()> {

@@ -1,9 +1,8 @@
 //! What the last sweep found on the nodes.
 
-use chrono::{DateTime, Utc};
 use memdeck_model::{
     link::BucketStats,
-    names::{BucketId, ClusterId, NodeId},
+    names::{BucketId, ClusterId},
     usage::{ClusterUsage, NodeUsage, UsageSplit},
 };
 use sqlx::types::Json;
@@ -11,20 +10,12 @@ use sqlx::types::Json;
 use crate::{Db, Result, clusters, history::sums::storable, sql};
 
 pub async fn of_cluster(db: &mut Db, cluster: &str) -> Result<ClusterUsage> {
-    type Row = (i64, Option<Json<UsageSplit>>, Option<DateTime<Utc>>, Option<String>);
     const SQL: &str = "
-        select id, split, swept_at, u.problem
+        select jsonb_build_object('node', id, 'split', split, 'swept_at', swept_at, 'problem', u.problem)
         from nodes left join node_usage u on node_id = id and not down
         where cluster_id = $1 order by id";
     let cluster = clusters::id_of(db, cluster).await?;
-    let rows: Vec<Row> = sql!(SQL, cluster.0).all(db).await?;
-    let describe = |(id, split, swept_at, problem): Row| NodeUsage {
-        node: NodeId(id),
-        split: split.map(|split| split.0),
-        swept_at,
-        problem,
-    };
-    let nodes: Vec<NodeUsage> = rows.into_iter().map(describe).collect();
+    let nodes: Vec<NodeUsage> = sql!(SQL, cluster.0).objects(db).await?;
     let split = nodes.iter().filter_map(|node| node.split).reduce(|mut sum, split| {
         sum.buckets += split.buckets;
         sum.garbage += split.garbage;

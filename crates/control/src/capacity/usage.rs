@@ -17,7 +17,7 @@ use memdeck_store::{
         tenant_usage::{self, TenantTotals},
         tiers::{Tier, time},
     },
-    internal,
+    internal, tenants,
 };
 use memdeck_telemetry::spreadsheet::defuse;
 
@@ -53,7 +53,7 @@ impl CapacityService {
         let mut reader = HistoryReader::open(&self.store).await?;
         let reported = reader.totals(SampleFilter::GATEWAYS, from..to).await?;
         let measured_seconds: u64 = reported.values().map(|sums| sums.or_zero(Seconds)).sum();
-        let tenants = tenant_usage::tenants(reader.db(), actor.tenant_id()).await?;
+        let tenants = tenants::rows(reader.db(), actor.tenant_id()).await?;
         let mut totals = tenant_usage::totals(&mut reader, actor.tenant_id(), from..to).await?;
         let oldest: i64 =
             tenants.iter().map(|(.., created)| created.timestamp()).min().unwrap_or(now);

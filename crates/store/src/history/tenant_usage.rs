@@ -8,12 +8,9 @@ use super::{
     levels::Level,
     reader::{HistoryReader, SampleFilter, rows_of},
     sums::{SampleKind, Sums},
-    tiers::{Tier, time},
+    tiers::{LAST_TIME, Tier, time},
 };
-use crate::{Db, Result, sql};
-
-/// The end of time, as far as samples go.
-const LAST_TIME: i64 = 1 << 33;
+use crate::{Result, sql};
 
 #[derive(Default)]
 pub struct TenantTotals {
@@ -22,12 +19,6 @@ pub struct TenantTotals {
     pub level: Level,
     pub byte_seconds: f64,
     pub quota_byte_seconds: f64,
-}
-
-/// The id, name and time of creation of the tenant `only`, or of all.
-pub async fn tenants(db: &mut Db, only: Option<i64>) -> Result<Vec<(i64, String, DateTime<Utc>)>> {
-    const SQL: &str = "select id, name, created_at from tenants where $1::bigint is null or id = $1 order by name";
-    sql!(SQL, only).all(db).await
 }
 
 /// Each subject's changes of level, each times the seconds from the Unix time `$4` to its row.

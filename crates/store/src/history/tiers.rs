@@ -6,6 +6,9 @@ use chrono::{DateTime, Utc};
 
 use crate::{Db, Result, sql};
 
+/// The end of time, as far as samples go.
+pub const LAST_TIME: i64 = 1 << 33;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tier {
     Seconds,
