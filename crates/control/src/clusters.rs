@@ -11,7 +11,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::board::NodeBoard;
 use memdeck_reconciler::{Publisher, dns::parse_followed_name};
-use memdeck_store::{Edits, NewEvent, Result, Store, clusters, headroom, usage};
+use memdeck_store::{Db, Edits, NewEvent, Result, Store, clusters, headroom, usage};
 
 use crate::{Actor, ports::GatewayPorts};
 
@@ -23,6 +23,10 @@ pub struct ClusterService {
 }
 
 impl ClusterService {
+    async fn find(&self, db: &mut Db, name: &str) -> Result<Cluster> {
+        headroom::measured(db, name, |id| self.board.facts(id)).await
+    }
+
     pub async fn list(&self, actor: &Actor) -> Result<Vec<Cluster>> {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let mut clusters = clusters::all(&mut db).await?;
@@ -36,10 +40,7 @@ impl ClusterService {
     }
 
     pub async fn get(&self, actor: &Actor, name: &str) -> Result<Cluster> {
-        headroom::measured(&mut *actor.read(&self.store, Permission::View).await?, name, |id| {
-            self.board.facts(id)
-        })
-        .await
+        self.find(&mut *actor.read(&self.store, Permission::View).await?, name).await
     }
 
     pub async fn create(&self, actor: &Actor, new: NewCluster) -> Result<Cluster> {
@@ -51,8 +52,7 @@ impl ClusterService {
         }
         let entry = NewEvent::new("cluster.created", &name, format!("Created the cluster {name}."));
         change.log(entry.cluster(name.as_str())).await?;
-        let cluster =
-            headroom::measured(change.db(), name.as_str(), |id| self.board.facts(id)).await?;
+        let cluster = self.find(change.db(), name.as_str()).await?;
         self.publisher.publish(change).await?;
         Ok(cluster)
     }
@@ -64,48 +64,37 @@ impl ClusterService {
         wanted: ClusterChange,
     ) -> Result<Cluster> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let before = headroom::measured(change.db(), name, |id| self.board.facts(id)).await?;
-        let port = self
-            .ports
-            .claim(change.db(), "discovery_port", before.discovery_port, wanted.discovery_port)
-            .await?;
-        let auto_failover = wanted.auto_failover.unwrap_or(before.auto_failover);
-        let down_after_seconds =
-            wanted.down_after_seconds.unwrap_or(before.down_after_seconds.into());
-        let down_after_seconds =
-            in_range("down_after_seconds", down_after_seconds, DOWN_AFTER_SECONDS)?;
-        let overcommit = wanted.overcommit.unwrap_or(before.overcommit);
-        if overcommit != before.overcommit {
+        let before = self.find(change.db(), name).await?;
+        let (open, port) = (before.discovery_port, wanted.discovery_port);
+        let down_after: i64 = wanted.down_after_seconds.unwrap_or(before.down_after_seconds.into());
+        let mut after = Cluster {
+            discovery_port: self.ports.claim(change.db(), "discovery_port", open, port).await?,
+            auto_failover: wanted.auto_failover.unwrap_or(before.auto_failover),
+            down_after_seconds: in_range("down_after_seconds", down_after, DOWN_AFTER_SECONDS)?,
+            overcommit: wanted.overcommit.unwrap_or(before.overcommit),
+            share_memory: wanted.share_memory.unwrap_or(before.share_memory),
+            ..before.clone()
+        };
+        if after.overcommit != before.overcommit {
             actor.require(Permission::Administer).map_err(|problem| problem.at("overcommit"))?;
         }
-        let share_memory = wanted.share_memory.unwrap_or(before.share_memory);
-        let follows = match wanted.follows {
-            Some(text) => parse_followed_name(text.as_deref())?,
-            None => before.follows.clone(),
-        };
+        if let Some(text) = wanted.follows {
+            after.follows = parse_followed_name(text.as_deref())?;
+        }
         let mut edits = Edits::default();
-        edits.note_optional("followed name", before.follows.as_ref(), follows.as_ref());
-        edits.note("overcommit", before.overcommit, overcommit);
-        edits.note("memory sharing", before.share_memory, share_memory);
-        edits.note("automatic failover", before.auto_failover, auto_failover);
-        edits.note("seconds until a node is down", before.down_after_seconds, down_after_seconds);
-        edits.note_optional("discovery port", before.discovery_port, port);
+        edits.note_optional("followed name", before.follows.as_ref(), after.follows.as_ref());
+        edits.note("overcommit", before.overcommit, after.overcommit);
+        edits.note("memory sharing", before.share_memory, after.share_memory);
+        edits.note("automatic failover", before.auto_failover, after.auto_failover);
+        edits.note("seconds until a node is down", before.down_after_seconds.into(), down_after);
+        edits.note_optional("discovery port", before.discovery_port, after.discovery_port);
         let Some(message) = edits.sentence(&format!("the cluster {name}")) else {
             return Ok(before);
         };
-        let wanted = Cluster {
-            discovery_port: port,
-            auto_failover,
-            down_after_seconds,
-            overcommit,
-            share_memory,
-            follows,
-            ..before
-        };
-        clusters::update(change.db(), &wanted).await?;
+        clusters::update(change.db(), &after).await?;
         let event = NewEvent::new("cluster.changed", name, message).cluster(name).edits(edits);
         change.log(event).await?;
-        let after = headroom::measured(change.db(), name, |id| self.board.facts(id)).await?;
+        let after = self.find(change.db(), name).await?;
         self.publisher.apply(change).await?;
         Ok(after)
     }

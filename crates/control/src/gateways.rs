@@ -35,7 +35,7 @@ pub struct GatewayService {
 }
 
 /// Also puts a routing client's id among those of its `bucket`.
-fn settle_id(actor: &Actor, bucket: Option<BucketId>, id: &mut String) -> Result<()> {
+fn check_and_qualify_id(actor: &Actor, bucket: Option<BucketId>, id: &mut String) -> Result<()> {
     let forbidden = |message: &str| Err(Problem::new(ProblemKind::Forbidden, message));
     match (bucket, id.strip_prefix(CLIENT_ID_PREFIX)) {
         (Some(bucket), Some(own)) => {
@@ -65,7 +65,7 @@ fn check_id(actor: &Actor, id: &str) -> Result<()> {
     Ok(())
 }
 
-fn tidy(text: &mut String) {
+fn sanitize(text: &mut String) {
     *text = text.chars().filter(|c| !c.is_control()).take(MAX_TEXT_CHARS).collect();
 }
 
@@ -75,11 +75,11 @@ impl GatewayService {
         let bucket: Option<BucketId> = actor.require_serving([])?;
         let GatewayIdentity { id, name, version, address, instance, earlier_instances } =
             &mut position.gateway;
-        settle_id(actor, bucket, id)?;
+        check_and_qualify_id(actor, bucket, id)?;
         position.problems.truncate(MAX_PROBLEMS);
         earlier_instances.truncate(MAX_EARLIER_INSTANCES);
         let texts = position.problems.iter_mut().chain([name, version, address]);
-        texts.chain(instance).chain(earlier_instances).for_each(tidy);
+        texts.chain(instance).chain(earlier_instances).for_each(sanitize);
         match bucket {
             Some(bucket) => self.hub.follow_client(bucket, position).await,
             None => self.hub.follow(position).await,
@@ -117,7 +117,7 @@ impl GatewayService {
         mut publication: Publication,
     ) -> Result<FeedTimestamp> {
         let bucket = actor.require_serving(publication.changes.iter().map(|(id, _)| *id))?;
-        settle_id(actor, bucket, &mut publication.gateway)?;
+        check_and_qualify_id(actor, bucket, &mut publication.gateway)?;
         Ok(self.feed.publish(&self.hub, publication))
     }
 
@@ -144,7 +144,7 @@ impl GatewayService {
     /// Takes a gateway's counters.
     pub async fn report(&self, actor: &Actor, mut report: Report) -> Result<()> {
         let bucket = actor.require_serving(routing_clients::reported_buckets(&report))?;
-        settle_id(actor, bucket, &mut report.gateway)?;
+        check_and_qualify_id(actor, bucket, &mut report.gateway)?;
         if let Some(bucket) = bucket {
             routing_clients::keep_report_to_own_nodes(&mut report, &self.hub.snapshot(), bucket);
         }

@@ -19,7 +19,10 @@ use memdeck_store::{
     Db, NewEvent, Result, Store, buckets, clusters,
     event_search::{self, EventScope},
     families::{self, FamilyScope},
-    history::{SampleKind, subjects, tiers::time},
+    history::{
+        SampleKind, subjects,
+        tiers::{LAST_TIME, time},
+    },
     nodes, tenants,
 };
 use memdeck_telemetry::insight::causes::explaining::explain;
@@ -30,8 +33,6 @@ use crate::access::actor::Actor;
 const EVENTS_BEFORE: TimeDelta = TimeDelta::minutes(5);
 /// How many events are read, and how many of those are named.
 const MAX_EVENTS: (usize, usize) = (200, 8);
-/// The end of time, as far as samples go.
-const LAST_TIME: i64 = 1 << 33;
 
 pub struct MissService {
     /// For changes, and for reading the history.
@@ -80,26 +81,26 @@ fn can_be_behind(cause: MissCause, event: &AuditEvent) -> bool {
         && (event.kind != "bucket.changed" || event.changes.iter().any(bears))
 }
 
-impl MissService {
-    async fn traffic(
-        &self,
-        db: &mut Db,
-        actor: &Actor,
-        bucket: BucketId,
-        window: Window,
-    ) -> Result<(ByFamily<FamilySums>, FamilySums, Range<i64>)> {
-        let (times, _) = families::stored_span(times_of(window), Utc::now().timestamp());
-        let scope = FamilyScope { buckets: vec![bucket.0], tenant: actor.tenant_id() };
-        let mut found =
-            families::traffic(db, &scope, &times).await?.remove(&bucket).unwrap_or_default();
-        let counted: FamilySums = found.remove(WHOLE_BUCKET).unwrap_or_default();
-        Ok((found, counted, times))
-    }
+/// The bucket's sampled families, its counted total, and the time that both are of.
+async fn traffic(
+    db: &mut Db,
+    actor: &Actor,
+    bucket: BucketId,
+    window: Window,
+) -> Result<(ByFamily<FamilySums>, FamilySums, Range<i64>)> {
+    let (times, _) = families::stored_span(times_of(window), Utc::now().timestamp());
+    let scope = FamilyScope { buckets: vec![bucket.0], tenant: actor.tenant_id() };
+    let mut found =
+        families::traffic(db, &scope, &times).await?.remove(&bucket).unwrap_or_default();
+    let counted: FamilySums = found.remove(WHOLE_BUCKET).unwrap_or_default();
+    Ok((found, counted, times))
+}
 
+impl MissService {
     pub async fn causes(&self, actor: &Actor, name: &str, window: Window) -> Result<MissCauses> {
         let mut db = actor.read(&self.history, Permission::ViewBuckets).await?;
         let bucket: BucketId = buckets::find(&mut db, actor.tenant_id(), name).await?.id;
-        let (found, counted, times) = self.traffic(&mut db, actor, bucket, window).await?;
+        let (found, counted, times) = traffic(&mut db, actor, bucket, window).await?;
         Ok(MissCauses {
             items: causes_of(&found, counted.misses),
             next: None,
@@ -113,7 +114,7 @@ impl MissService {
     pub async fn families(&self, actor: &Actor, name: &str, window: Window) -> Result<Families> {
         let mut db = actor.read(&self.history, Permission::ViewBuckets).await?;
         let bucket: BucketId = buckets::find(&mut db, actor.tenant_id(), name).await?.id;
-        let (found, _, times) = self.traffic(&mut db, actor, bucket, window).await?;
+        let (found, _, times) = traffic(&mut db, actor, bucket, window).await?;
         let (swept_at, memory) = families::memory(&mut db, bucket).await?.unzip();
         let items =
             describe_families(&found, memory.as_ref(), &patterns_of(&mut db, bucket).await?);
@@ -160,16 +161,15 @@ impl MissService {
             Subject::Bucket(name) => vec![buckets::find(db, tenant, name).await?.id.0],
             Subject::Cluster(name) => {
                 let cluster = clusters::id_of(db, name).await?;
-                families::buckets_where(db, Some(cluster), None, None).await?
+                clusters::bucket_ids(db, cluster).await?
             }
             Subject::Node(id) => {
                 let cluster = nodes::find(db, *id).await?.cluster_id;
-                families::buckets_where(db, Some(cluster), None, None).await?
+                clusters::bucket_ids(db, cluster).await?
             }
             Subject::Tenant(name) => {
                 tenants::find_for(db, actor.tenant(), name).await?;
-                let id: i64 = tenants::id_of(db, name).await?.unwrap_or_default();
-                families::buckets_where(db, None, Some(id), None).await?
+                buckets::ids_of_tenant(db, name).await?
             }
             Subject::Application(name) => {
                 subjects::of_application(db, name, tenant, SampleKind::Bucket).await?.0

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use memdeck_dial::DialError;
-use memdeck_distribution::{AgentContact, Hub};
+use memdeck_distribution::AgentContact;
 use memdeck_model::{
     MB,
     hosts::NodeHost,
@@ -21,7 +21,8 @@ use memdeck_model::{
 };
 use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
 use memdeck_planner::{
-    drift::UsualSettings, hosted::NodeLocations, limitations::NodeStandard, node::NodeRecord,
+    drift::UsualSettings, hosted::NodeLocations, layout, limitations::NodeStandard,
+    node::NodeRecord,
 };
 use memdeck_reconciler::{
     Publisher,
@@ -37,7 +38,6 @@ use crate::{access::actor::Actor, operations::OperationService, restarts::Restar
 
 pub struct NodeService {
     pub(crate) store: Store,
-    pub(crate) hub: Arc<Hub>,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) publisher: Publisher,
     pub(crate) admission: Arc<NodeAdmission>,
@@ -51,25 +51,16 @@ impl NodeService {
     pub async fn list(&self, actor: &Actor, cluster: &str) -> Result<Vec<Node>> {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
-        let shares = self.shares(cluster);
-        let topology = topology::read(&mut db, cluster).await?;
-        let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
-        let mut hosts = self.hosts_of(&mut db, &topology.nodes).await?;
-        let describe = |row: NodeRecord| {
-            let host: Option<NodeHost> = hosts.remove(&row.id);
-            self.describe_node(row, host, &shares, &standard, &usual)
-        };
-        Ok(topology.nodes.into_iter().map(describe).collect())
+        self.describe(&mut db, cluster, None).await
     }
 
     pub async fn get(&self, actor: &Actor, id: NodeId) -> Result<Node> {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let row = nodes::find(&mut db, id).await?;
-        let shares = self.shares(row.cluster_id);
-        let topology = topology::read(&mut db, row.cluster_id).await?;
-        let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
-        let host = self.hosts_of(&mut db, std::slice::from_ref(&row)).await?.remove(&id);
-        Ok(self.describe_node(row, host, &shares, &standard, &usual))
+        self.describe(&mut db, row.cluster_id, Some(row))
+            .await?
+            .pop()
+            .ok_or_else(|| nodes::missing(id))
     }
 
     /// The node's last answer to `stats settings`. None if it refuses the command.
@@ -81,12 +72,6 @@ impl NodeService {
         nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await
     }
 
-    fn shares(&self, cluster: ClusterId) -> BTreeMap<NodeId, f64> {
-        let snapshot = self.hub.snapshot();
-        let route = snapshot.clusters.iter().find(|route| route.id == cluster);
-        route.map(memdeck_planner::layout::shares).unwrap_or_default()
-    }
-
     /// The hosts of those of `rows` that an agent runs or has found.
     async fn hosts_of(
         &self,
@@ -94,7 +79,7 @@ impl NodeService {
         rows: &[NodeRecord],
     ) -> Result<BTreeMap<NodeId, NodeHost>> {
         let agents: BTreeMap<HostId, AgentContact> =
-            self.hub.agents.all_online().into_iter().collect();
+            self.publisher.hub.agents.all_online().into_iter().collect();
         let locations = NodeLocations::of(rows, agents.iter().map(|(id, it)| (*id, &*it.report)));
         let ids: Vec<HostId> = locations.by_node.values().map(|location| location.host).collect();
         let names: BTreeMap<HostId, String> =
@@ -108,22 +93,29 @@ impl NodeService {
         Ok(rows.iter().filter_map(describe).collect())
     }
 
-    fn describe_node(
+    /// The node `only`, or else all of the cluster's.
+    async fn describe(
         &self,
-        row: NodeRecord,
-        host: Option<NodeHost>,
-        shares: &BTreeMap<NodeId, f64>,
-        standard: &NodeStandard,
-        usual: &UsualSettings,
-    ) -> Node {
-        let full = self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string());
-        Node {
+        db: &mut Db,
+        cluster: ClusterId,
+        only: Option<NodeRecord>,
+    ) -> Result<Vec<Node>> {
+        let snapshot = self.publisher.hub.snapshot();
+        let shares: BTreeMap<NodeId, f64> =
+            snapshot.clusters.get(cluster).map(layout::shares).unwrap_or_default();
+        let topology = topology::read(db, cluster).await?;
+        let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
+        let rows: Vec<NodeRecord> = only.map_or(topology.nodes, |row| vec![row]);
+        let mut hosts = self.hosts_of(db, &rows).await?;
+        let full =
+            |id: NodeId| self.board.is_full(id).then(|| DialError::ConnectionLimit.to_string());
+        let describe = |row: NodeRecord| Node {
             monitored_only: row.is_monitored_only() && !row.maintenance,
             maintenance: row.maintenance_state(),
             restarting: row.restarting_until.is_some(),
-            host,
+            host: hosts.remove(&row.id),
             differences: usual.differences(&row),
-            limitations: standard.limitations(&row, full),
+            limitations: standard.limitations(&row, full(row.id)),
             state: row.state(),
             problem: row.problem(),
             facts: live_facts(&self.board, &row),
@@ -141,7 +133,8 @@ impl NodeService {
             login: row.sealed_login.is_some(),
             memory_limit_mb: row.memory_limit_mb.map(|limit| limit as u64),
             created_at: row.created_at,
-        }
+        };
+        Ok(rows.into_iter().map(describe).collect())
     }
 
     /// Probes a node and, if it passes, moves its share of the cluster's slots to it.

@@ -171,10 +171,9 @@ impl OperationService {
         cluster: &str,
         wanted: Rebalance,
     ) -> Result<Rebalancing> {
-        actor.require(Permission::Manage)?;
-        let cluster =
-            clusters::id_of(&mut *actor.read(&self.store, Permission::View).await?, cluster)
-                .await?;
+        let mut db = actor.read(&self.store, Permission::Manage).await?;
+        let cluster = clusters::id_of(&mut db, cluster).await?;
+        drop(db);
         parse_throttle(wanted.keys_per_second)?;
         // Once outside the lock, so that a silent address holds up no one else.
         let added = self.admission.examine_all(&wanted.add).await?;

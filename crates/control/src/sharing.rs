@@ -5,7 +5,6 @@ use std::{
     sync::Arc,
 };
 
-use memdeck_distribution::Hub;
 use memdeck_model::{
     buckets::{Bucket, MAX_QUOTA_MB},
     format::{megabytes, number, percent, plural},
@@ -38,7 +37,6 @@ const MAX_CHANGES: usize = 500;
 
 pub struct SharingService {
     pub(crate) store: Store,
-    pub(crate) hub: Arc<Hub>,
     pub(crate) publisher: Publisher,
     pub(crate) loans: Arc<LoanBoard>,
     pub(crate) models: Arc<SizingModels>,
@@ -99,10 +97,8 @@ impl SharingService {
             let quota_mb: u64 =
                 in_range("to_mb", to_mb.try_into().unwrap_or(i64::MAX), 1..=MAX_QUOTA_MB)?;
             if before.cluster != cluster {
-                return Err(Problem::conflict(
-                    "bucket",
-                    format!("The bucket {name} is not in {cluster}."),
-                ));
+                let message = format!("The bucket {name} is not in {cluster}.");
+                return Err(Problem::conflict("bucket", message));
             } else if before.quota_mb != from_mb {
                 let message = format!(
                     "The quota of {name} is {} MB, not {from_mb} MB. Nothing was changed. Ask for a new proposal.",
@@ -132,7 +128,7 @@ impl SharingService {
             borrowers.extend(self.loans.plan(cluster).held);
         }
         self.models.set_borrowers(&borrowers);
-        for bucket in &self.hub.snapshot().buckets {
+        for bucket in &self.publisher.hub.snapshot().buckets {
             if let Some(curves) = curves.get_mut(&bucket.cluster) {
                 let curve = self.models.miss_curve(bucket.id, bucket.quota_mb);
                 curves.extend(curve.map(|curve| (bucket.id, curve)));
@@ -189,11 +185,8 @@ fn loans_in_words(sharing: &MemorySharing) -> String {
     match &sharing.problem {
         Some(problem) => problem.clone(),
         None if borrowers > 0 => {
-            format!(
-                "{} is lent to {}. {saved}",
-                megabytes(sharing.borrowed_mb),
-                plural(borrowers, "bucket")
-            )
+            let lent: String = megabytes(sharing.borrowed_mb);
+            format!("{lent} is lent to {}. {saved}", plural(borrowers, "bucket"))
         }
         None if sharing.memory.is_none() => "No sweep has measured the nodes yet.".to_owned(),
         None => {

@@ -3,7 +3,10 @@
 use std::collections::HashMap;
 
 use memdeck_model::key_samples::RequestKind;
-use memdeck_node_io::admin::{AdminConnection, NodeError};
+use memdeck_node_io::{
+    admin::{AdminConnection, NodeError},
+    stats::StatsReading,
+};
 use memdeck_protocol::admin::watch::WatchLine;
 
 /// With more connections than this, their last look-ups are counted at once.
@@ -18,6 +21,11 @@ pub(crate) async fn open_watch(admin: &mut AdminConnection, kinds: &str) -> Resu
 pub(crate) fn why_unwatchable(error: &NodeError) -> String {
     let is_refused: bool = matches!(error, NodeError::Refused);
     format!("{error}{}", if is_refused { " It does so if started with -W." } else { "" })
+}
+
+/// The lines that the node's threads had no room for. Its log does not mention them.
+pub(crate) fn dropped_lines(stats: &StatsReading) -> u64 {
+    stats.stat("log_worker_dropped").unwrap_or(0)
 }
 
 pub(crate) struct WatchedRequest {

@@ -28,7 +28,7 @@ use crate::{
     buckets::{service::BucketService, tenant_queue::TenantQueue},
     capacity::CapacityService,
     clusters::ClusterService,
-    direct_sampling::DirectSamplingService,
+    direct_sampling::{DirectSamplingService, sampler::sample_nodes},
     events::EventService,
     gateways::GatewayService,
     hosts::HostService,
@@ -153,15 +153,14 @@ impl Control {
             forecaster: reconciler.forecaster.clone(),
         };
         let restarts = || RestartService { store: store(), board: board(), publisher: publisher() };
-        let turns: Arc<Semaphore> = Semaphore::new(2).into();
-        let adoption_previews = || AdoptionPreviewService {
+        let adoption_previews = AdoptionPreviewService {
             store: store(),
             board: board(),
             scratch_folder: settings.scratch_folder.clone(),
-            turns: turns.clone(),
+            permits: Semaphore::new(2).into(),
         };
         Self(Arc::new(Services {
-            adoption_previews: adoption_previews(),
+            adoption_previews: adoption_previews.clone(),
             alerts: AlertService { store: store(), hub: hub() },
             analytics: AnalyticsService { store: history(), retention },
             applications: ApplicationService { store: store() },
@@ -173,7 +172,7 @@ impl Control {
                 direct_traffic: telemetry.direct_traffic.clone(),
                 key_jobs: key_jobs.clone(),
                 catalogs: reconciler.catalogs.clone(),
-                adoption_previews: adoption_previews(),
+                adoption_previews,
             },
             capacity: CapacityService {
                 store: history(),
@@ -188,11 +187,7 @@ impl Control {
                 board: board(),
                 ports: ports(),
             },
-            direct_sampling: DirectSamplingService {
-                store: store(),
-                history: history(),
-                hub: hub(),
-            },
+            direct_sampling: DirectSamplingService { store: store() },
             events: EventService { store: store() },
             gateways: GatewayService {
                 store: store(),
@@ -230,7 +225,6 @@ impl Control {
             misses: MissService { store: store(), history: history() },
             nodes: NodeService {
                 store: store(),
-                hub: hub(),
                 board: board(),
                 publisher: publisher(),
                 admission: admission(),
@@ -243,7 +237,6 @@ impl Control {
             restarts: restarts(),
             sharing: SharingService {
                 store: store(),
-                hub: hub(),
                 publisher: publisher(),
                 loans: reconciler.loans.clone(),
                 models: telemetry.insight.models.clone(),
@@ -300,8 +293,10 @@ impl Control {
         });
         let it: Self = self.clone();
         tasks.spawn(async move { repeat("loans", after_readings, || it.sharing.exchange()).await });
-        let it: Self = self.clone();
-        tasks.spawn(async move { it.direct_sampling.run().await });
+        tasks.spawn(sample_nodes(
+            self.stores.telemetry.clone(),
+            self.reconciler.publisher.hub.clone(),
+        ));
         stop.cancelled().await;
         drop(key_jobs);
         tasks.shutdown().await;

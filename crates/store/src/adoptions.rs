@@ -10,21 +10,23 @@ use sqlx::{FromRow, types::Json};
 
 use crate::{Db, Result, sql};
 
-pub struct NewAdoptionRow<'a> {
-    pub hashing: &'a str,
-    pub prefix: &'a str,
-    pub servers: &'a [OldServer],
+/// Old servers that can be adopted.
+pub struct NewAdoptionRow {
+    pub hashing: String,
+    pub prefix: String,
+    pub servers: Vec<OldServer>,
     pub keys: Option<u64>,
     pub bytes: Option<u64>,
 }
 
-pub async fn insert(db: &mut Db, bucket: BucketId, new: NewAdoptionRow<'_>) -> Result<()> {
+pub async fn insert(db: &mut Db, bucket: BucketId, new: &NewAdoptionRow) -> Result<()> {
     const SQL: &str = "
         insert into adoptions (bucket_id, hashing, prefix, servers, keys, bytes)
         values ($1, $2, $3, $4, $5, $6)";
     let [keys, bytes] =
         [new.keys, new.bytes].map(|count| count.map(|it| it.min(i64::MAX as u64) as i64));
-    sql!(SQL, bucket.0, new.hashing, new.prefix, Json(new.servers), keys, bytes).execute(db).await
+    let NewAdoptionRow { hashing, prefix, servers, .. } = new;
+    sql!(SQL, bucket.0, hashing, prefix, Json(servers), keys, bytes).execute(db).await
 }
 
 pub async fn set_unknown_ttl(db: &mut Db, bucket: BucketId, seconds: u32) -> Result<()> {
@@ -74,12 +76,8 @@ impl AdoptionRow {
                 known.map_or(server.address.clone().into(), |node| node.endpoint.clone());
             let restarting: bool = known.is_some_and(|node| node.restarting);
             let node = NodeRoute { restarting, ..NodeRoute::new(server.id(), endpoint) };
-            OldServerRoute {
-                node,
-                label: server.label,
-                weight: server.weight,
-                listing: server.listing,
-            }
+            let OldServer { label, weight, listing, .. } = server;
+            OldServerRoute { node, label, weight, listing }
         };
         OldServersRoute {
             decides: !self.has_taken_over(),

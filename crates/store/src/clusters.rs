@@ -88,6 +88,10 @@ pub(crate) async fn name_of(db: &mut Db, id: ClusterId) -> Result<String> {
     sql!("select name from clusters where id = $1", id.0).value(db).await
 }
 
+pub async fn bucket_ids(db: &mut Db, id: ClusterId) -> Result<Vec<i64>> {
+    sql!("select id from buckets where cluster_id = $1", id.0).values(db).await
+}
+
 pub async fn fails_over_by_itself(db: &mut Db, id: ClusterId) -> Result<bool> {
     sql!("select from clusters where id = $1 and auto_failover", id.0).exists(db).await
 }
@@ -104,24 +108,16 @@ pub struct Follower {
 }
 
 pub async fn followers(db: &mut Db) -> Result<Vec<Follower>> {
-    sql!(
-        "select id, name, follows, followed_addresses, follow_problem from clusters
-             where follows is not null"
-    )
-    .all(db)
-    .await
+    const SQL: &str = "
+        select id, name, follows, followed_addresses, follow_problem from clusters
+        where follows is not null";
+    sql!(SQL).all(db).await
 }
 
 /// False if the cluster has stopped following that name.
 pub async fn store_followed(db: &mut Db, follower: &Follower, followed: &[String]) -> Result<bool> {
-    sql!(
-        "update clusters set followed_addresses = $3 where id = $1 and follows = $2",
-        follower.id.0,
-        &follower.follows,
-        followed
-    )
-    .exists(db)
-    .await
+    const SQL: &str = "update clusters set followed_addresses = $3 where id = $1 and follows = $2";
+    sql!(SQL, follower.id.0, &follower.follows, followed).exists(db).await
 }
 
 pub async fn store_follow_problem(db: &mut Db, id: ClusterId, problem: Option<&str>) -> Result<()> {

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use memdeck_model::{events::Severity, problem::Problem, routing::NodeLogin};
-use serde::de::IgnoredAny;
 use sqlx::Connection;
 
 use crate::{
@@ -30,11 +29,7 @@ pub async fn all_sealed(db: &mut Db) -> Result<Vec<Vec<u8>>> {
     Ok(sealed)
 }
 
-fn opens(vault: Option<&Vault>, sealed: &[u8]) -> bool {
-    vault.is_some_and(|vault| vault.unseal::<IgnoredAny>(sealed).is_some())
-}
-
-fn unusable(path: &Path) -> impl FnOnce(std::io::Error) -> OpenError {
+pub(crate) fn unusable(path: &Path) -> impl FnOnce(std::io::Error) -> OpenError {
     move |cause| OpenError::KeyFile { path: path.to_owned(), cause }
 }
 
@@ -48,7 +43,7 @@ pub async fn open_vault(database: &DatabaseOptions, path: &Path) -> Result<Vault
         return Err(refusal("is missing, and the database holds credentials that it encrypts"));
     }
     let vault: Vault = Vault::open(path).map_err(unusable(path))?;
-    match sealed.iter().filter(|one| !opens(Some(&vault), one)).count() {
+    match sealed.iter().filter(|one| !vault.opens(one)).count() {
         0 => {}
         all if all == sealed.len() => {
             return Err(refusal("opens none of the credentials in the database"));
@@ -90,7 +85,7 @@ pub async fn reset_key(
     let exists: bool = key_file.try_exists().map_err(unusable(key_file))?;
     let old: Option<Vault> =
         exists.then(|| Vault::read(key_file)).transpose().map_err(unusable(key_file))?;
-    let is_lost = |sealed: &[u8]| !opens(old.as_ref(), sealed);
+    let is_lost = |sealed: &[u8]| old.as_ref().is_none_or(|vault| !vault.opens(sealed));
 
     let mut db = connection.begin().await.or_problem()?;
     // A control server that is refused for its key has not upgraded the database, and cannot.
@@ -131,9 +126,9 @@ fn match_logins<'a>(
 ) -> Result<Vec<(&'a str, &'a NodeLogin)>> {
     let refuse = |message: String| Err(Problem::invalid("logins", message));
     // The word itself may be a misplaced password.
-    let is_stranger =
+    let is_unknown =
         |(to, _): &(String, NodeLogin)| to != ANY_NODE && !known.contains(&to.as_str());
-    if let Some(index) = logins.iter().position(is_stranger) {
+    if let Some(index) = logins.iter().position(is_unknown) {
         return refuse(format!("login {} is for no node that has a login", index + 1));
     }
     let given = |address: &str| logins.iter().find(|(to, _)| to == address).map(|(_, login)| login);

@@ -15,7 +15,7 @@ use memdeck_insight::{
 };
 use memdeck_model::{
     misses::{MAX_FAMILY_PATTERNS, OTHER_FAMILY},
-    names::{BucketId, ClusterId},
+    names::BucketId,
 };
 use sqlx::types::Json;
 
@@ -48,19 +48,6 @@ static ADDED: LazyLock<String> = LazyLock::new(|| {
 pub struct FamilyScope {
     pub buckets: Vec<i64>,
     pub tenant: Option<i64>,
-}
-
-/// Those that have this cluster, tenant and application, as far as each is given.
-pub async fn buckets_where(
-    db: &mut Db,
-    cluster: Option<ClusterId>,
-    tenant: Option<i64>,
-    application: Option<&str>,
-) -> Result<Vec<i64>> {
-    const SQL: &str = "
-        select id from buckets where ($1::bigint is null or cluster_id = $1)
-            and ($2::bigint is null or tenant_id = $2) and ($3::text is null or application = $3)";
-    sql!(SQL, cluster.map(|id| id.0), tenant, application).values(db).await
 }
 
 /// `times`, widened to the rows that are kept of then, and the length of the longest of those.

@@ -4,9 +4,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use chrono::{DateTime, TimeDelta, Utc};
-use memdeck_model::{
-    agent_link::HostLoad, host_history::HostPoint, names::HostId, problem::Problem,
-};
+use memdeck_model::{agent_link::HostLoad, host_history::HostPoint, names::HostId};
 use sqlx::types::Json;
 
 use crate::{
@@ -15,7 +13,7 @@ use crate::{
         Retention,
         tiers::{Tier, time},
     },
-    sql,
+    hosts, sql,
 };
 
 /// Agents report no more often than this.
@@ -153,7 +151,7 @@ pub async fn steps(
          order by 1"
     );
     if !sql!("select from hosts where id = $1", host.0).exists(db).await? {
-        return Err(Problem::not_found(format!("There is no host {host}.")));
+        return Err(hosts::missing(host));
     }
     let (from, to, length) = (time(times.start), time(times.end), TimeDelta::seconds(length));
     let rows: Vec<StepRow> = sql!(SQL, host.0, step_of(tier), from, to, length).all(db).await?;

@@ -20,13 +20,13 @@ use crate::{
 };
 
 /// After an outage of Postgres the leader gets this long to come back, as it holds the samples.
-const FIRST_REFUSAL: Duration = Duration::from_secs(2);
+const LEADER_GRACE: Duration = Duration::from_secs(2);
 /// How long a leader that hands over leaves the lease alone. It runs out in half of that.
 const HAND_OVER: Duration = LEASE.saturating_mul(2);
 /// Each try fails only if another control server has joined in the same instant.
 const JOIN_TRIES: usize = 20;
 /// A slow disk must not cost the lease. The first change that a term makes takes the term to disk.
-const SESSION: &str = "set synchronous_commit = off; set statement_timeout = '2s'";
+pub(crate) const SESSION: &str = "set synchronous_commit = off; set statement_timeout = '2s'";
 
 /// A control server, as it presents itself to the others.
 #[derive(Clone, Debug, PartialEq, FromRow)]
@@ -114,19 +114,16 @@ impl Lease {
         for _ in 0..JOIN_TRIES {
             let number: i32 = sql!(FIRST_FREE).value(&mut db).await?;
             if register(&mut db, number, &own).await.or_problem()? {
-                let (db, bids_from) = (Some(db), Instant::now());
-                let (held, has_followed, abstains_until) = (None, false, None);
-                let lease = Self {
+                return Ok(Self {
                     options,
-                    db,
+                    db: Some(db),
                     own,
                     number,
-                    held,
-                    has_followed,
-                    bids_from,
-                    abstains_until,
-                };
-                return Ok(lease);
+                    held: None,
+                    has_followed: false,
+                    bids_from: Instant::now(),
+                    abstains_until: None,
+                });
             }
         }
         Err(internal("too many control servers are starting at once").into())
@@ -166,7 +163,7 @@ impl Lease {
             None => {
                 let mut db = self.options.connect().await?;
                 unprepared(&mut db, SESSION).await?;
-                self.bids_from = Instant::now() + FIRST_REFUSAL;
+                self.bids_from = Instant::now() + LEADER_GRACE;
                 db
             }
         };

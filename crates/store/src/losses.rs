@@ -25,21 +25,19 @@ pub async fn record(
     let name: String = clusters::name_of(db, cluster).await?;
     let names: Vec<&str> = losses.buckets.iter().map(|loss| loss.bucket.as_str()).collect();
     let buckets: Vec<i64> =
-        sql!("select id from buckets where name = any($1)", names).values(&mut *db).await?;
+        sql!("select id from buckets where name = any($1)", names).values(db).await?;
     const RESTART: &str = "
         select id from operations
         where cluster_id = $1 and state = 'running' and restart_order is not null and started_at is not null";
-    let restart: Option<i64> = sql!(RESTART, cluster.0).optional_value(&mut *db).await?;
+    let restart: Option<i64> = sql!(RESTART, cluster.0).optional_value(db).await?;
     let mut entry = NewEvent::new("cluster.keys_lost", &name, message.clone());
     for id in restart.map(OperationId).into_iter().chain(operation) {
-        let (summary, stored): (String, Option<Json<Losses>>) =
-            sql!("select summary, losses from operations where id = $1", id.0)
-                .one(&mut *db)
-                .await?;
+        const READ: &str = "select summary, losses from operations where id = $1";
+        let (summary, stored): (String, Option<Json<Losses>>) = sql!(READ, id.0).one(db).await?;
         let mut all = stored.map_or(Losses::default().or_unknown(true), |it| it.0);
         all.add(losses.clone());
         sql!("update operations set losses = $2 where id = $1", id.0, Json(all))
-            .execute(&mut *db)
+            .execute(db)
             .await?;
         entry = NewEvent::new("operation.keys_lost", id, format!("{message} See “{summary}”."));
     }
@@ -67,21 +65,15 @@ pub async fn operation_hit(
 /// The snapshot's version, the nodes whose keys are in the buckets' last count, and whether a
 /// member's keys have not been counted.
 pub async fn last_count(db: &mut Db, cluster: ClusterId) -> Result<(i64, Vec<i64>, bool)> {
-    sql!(
-        "with swept as (select id, placement, failed_over, split, swept_at
-                             from nodes left join node_usage on node_id = id
-                             where cluster_id = $1)
-                 select snapshot_version,
-                        array(select id from swept where swept_at = (select max(swept_at)
-                        from swept)
-                             and (split->'buckets'->>'items')::numeric > 0),
-                        exists (select from swept where placement is not null and not failed_over
-                        and swept_at is null)
-                 from installation",
-        cluster.0
-    )
-    .one(db)
-    .await
+    const SQL: &str = "
+        with swept as (select id, placement, failed_over, split, swept_at
+                       from nodes left join node_usage on node_id = id where cluster_id = $1)
+        select snapshot_version,
+            array(select id from swept where swept_at = (select max(swept_at) from swept)
+                  and (split->'buckets'->>'items')::numeric > 0),
+            exists (select from swept where placement is not null and not failed_over and swept_at is null)
+        from installation";
+    sql!(SQL, cluster.0).one(db).await
 }
 
 /// What the cluster held when a move began.
@@ -133,14 +125,10 @@ pub async fn emptied(db: &mut Db, operation: OperationId) -> Result<Vec<i32>> {
 }
 
 pub async fn mark_emptied(db: &mut Db, cluster: ClusterId, emptied: Vec<i32>) -> Result<()> {
-    sql!(
-        "update operation_samples set emptied = array(select distinct unnest(emptied || $2::integer[]))
-             where operation_id in (select id from operations where cluster_id = $1)",
-        cluster.0,
-        emptied
-    )
-    .execute(db)
-    .await
+    const SQL: &str = "
+        update operation_samples set emptied = array(select distinct unnest(emptied || $2::integer[]))
+        where operation_id in (select id from operations where cluster_id = $1)";
+    sql!(SQL, cluster.0, emptied).execute(db).await
 }
 
 /// False if it is gone already.

@@ -6,12 +6,11 @@ use sqlx::{ConnectOptions, FromRow, types::Json};
 use crate::{
     DatabaseOptions, Db, Result,
     errors::{has_code, outage_cause},
-    lease::ServerIdentity,
+    lease::{SESSION, ServerIdentity},
     query::unprepared,
     sql,
 };
 
-const SESSION: &str = "set synchronous_commit = off; set statement_timeout = '2s'";
 const UNDEFINED_COLUMN: &str = "42703";
 
 #[derive(Clone, PartialEq, FromRow)]

@@ -27,8 +27,7 @@ pub async fn renew(db: &mut Db, buckets: &[i64]) -> Result<()> {
         buckets,
         namespaces
     );
-    query.execute(db).await?;
-    Ok(())
+    query.execute(db).await
 }
 
 /// Gateways switch to a delayed flush's namespace by the clock. This brings the rows up to date.
@@ -44,8 +43,7 @@ pub async fn apply_due_flushes(db: &mut Db) -> Result<()> {
          where flush_at <= $1",
         Utc::now()
     );
-    query.execute(db).await?;
-    Ok(())
+    query.execute(db).await
 }
 
 /// A namespace that is still to come is kept: a gateway whose clock is ahead may use it already.

@@ -15,8 +15,8 @@ use crate::{Db, Result, events::NewEvent, sql};
 
 /// Those that `$rest` chooses.
 macro_rules! select_operations {
-    ($db:expr, $rest:literal $(, $argument:expr)*) => {{
-        let query = sql!(concat!(
+    ($db:expr, $rest:literal $(, $argument:expr)*) => {
+        sql!(concat!(
             "select to_jsonb(record) from operations o join clusters c on c.id = cluster_id,
              lateral (select summary, joining, leaving, placements, keys_per_second,
                              bucket_order as bucket, restart_order as restart) asked,
@@ -25,34 +25,31 @@ macro_rules! select_operations {
                              exists (select from operation_samples where operation_id = o.id) as has_sample) progress,
              lateral (select o.id, cluster_id, c.name as cluster, kind, state, phase, asked as order, progress) record ",
             $rest
-        ) $(, $argument)*);
-        query.values::<Json<OperationRecord>>($db).await?.into_iter().map(|json| json.0)
-    }};
+        ) $(, $argument)*).objects::<OperationRecord>($db).await
+    };
 }
 
 /// Those that change the cluster's nodes.
 pub(crate) async fn running(db: &mut Db, cluster: ClusterId) -> Result<Vec<OperationRecord>> {
-    let found = select_operations!(
+    select_operations!(
         db,
         "where o.cluster_id = $1 and o.state = 'running' and bucket_order is null and restart_order is null",
         cluster.0
-    );
-    Ok(found.collect())
+    )
 }
 
 /// The running ones, in their order. A copy counts as its original's.
 pub async fn of_bucket(db: &mut Db, bucket: BucketId) -> Result<Vec<OperationRecord>> {
-    let found = select_operations!(
+    select_operations!(
         db,
         "where o.state = 'running' and bucket_order is not null
          and (bucket_order ->> 'bucket')::bigint = $1 order by o.id",
         bucket.0
-    );
-    Ok(found.collect())
+    )
 }
 
 pub async fn find(db: &mut Db, id: OperationId) -> Result<OperationRecord> {
-    let found = select_operations!(db, "where o.id = $1", id.0).next();
+    let found = select_operations!(db, "where o.id = $1", id.0)?.pop();
     found.ok_or_else(|| Problem::not_found(format!("There is no operation {id}.")))
 }
 
@@ -69,8 +66,8 @@ pub async fn page(db: &mut Db, cluster: ClusterId, page: &PageRequest) -> Result
         cluster.0,
         below,
         most
-    );
-    Ok(found.map(OperationRecord::describe).collect())
+    )?;
+    Ok(found.into_iter().map(OperationRecord::describe).collect())
 }
 
 pub async fn set_throttle(

@@ -3,11 +3,12 @@
 use std::{
     ops::{Deref, DerefMut},
     path::Path,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
 };
 
 use futures::future::{BoxFuture, join_all};
 use memdeck_model::routing::Snapshot;
+use memdeck_supervisor::lock;
 use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions};
 use tokio::sync::watch;
 
@@ -145,12 +146,12 @@ impl Store {
     }
 
     pub(crate) fn last_snapshot(&self) -> StampedSnapshot {
-        self.last_snapshot.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.last_snapshot).clone()
     }
 
     /// Any snapshot will do, as its stamp is checked. An older one only leaves more to read.
     pub(crate) fn keep_snapshot(&self, snapshot: StampedSnapshot) {
-        *self.last_snapshot.lock().unwrap_or_else(PoisonError::into_inner) = snapshot;
+        *lock(&self.last_snapshot) = snapshot;
     }
 
     /// Whatever changes anything outside Postgres must ask this first.

@@ -1,6 +1,6 @@
 //! Random secrets. They are too long to guess, so a fast hash protects them at rest.
 
-use memdeck_model::names::Secret;
+use memdeck_model::{keys::to_hex, names::Secret};
 use rand::distr::{Alphanumeric, SampleString};
 use sha2::{Digest, Sha256};
 
@@ -11,5 +11,10 @@ pub fn generate(prefix: &str) -> Secret {
 
 /// SHA-256 in lower-case hex.
 pub fn hash(secret: &Secret) -> String {
-    Sha256::digest(secret.expose()).iter().map(|byte| format!("{byte:02x}")).collect()
+    to_hex(&Sha256::digest(secret.expose()))
+}
+
+/// Comparing hashes tells nothing by its timing.
+pub fn are_equal(one: &Secret, other: &Secret) -> bool {
+    hash(one) == hash(other)
 }

@@ -9,22 +9,14 @@ use crate::{Db, Result, internal, placements, sql};
 /// The maps that the cluster's buckets call for. One that has just come into use has no replicas.
 pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Layout> {
     type Row = (i64, i32, i64, Option<Json<Vec<LayoutRun>>>);
-    let rows: Vec<Row> = sql!(
-        concat!(
-            "select last_epoch, used.copies, quota_mb, runs
-         from installation,
-              (select copies, sum(quota_mb)::bigint as quota_mb
-               from (select copies, quota_mb from ",
-            placements!(),
-            " where cluster_id = $1 union all
-               select 1, 0) as wanted
-               group by 1) as used
+    const SQL: &str = concat!(
+        "select last_epoch, used.copies, quota_mb, runs from installation,
+             (select copies, sum(quota_mb)::bigint as quota_mb from (select copies, quota_mb from ",
+        placements!(),
+        " where cluster_id = $1 union all select 1, 0) as wanted group by 1) as used
          left join slot_maps on cluster_id = $1 and slot_maps.copies = used.copies order by 2"
-        ),
-        cluster.0
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<Row> = sql!(SQL, cluster.0).all(db).await?;
     let last_epoch = rows.first().map_or(0, |(last_epoch, ..)| *last_epoch);
     let map = |(_, copies, quota_mb, runs): Row| {
         let unassigned = LayoutMap::unassigned(Copies::try_from(copies).map_err(internal)?);
@@ -38,17 +30,11 @@ pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Layout> {
 pub(crate) async fn write(db: &mut Db, cluster: ClusterId, layout: &Layout) -> Result<()> {
     let copies: Vec<i32> = layout.maps.iter().map(|map| map.copies.code().into()).collect();
     let runs: Vec<Json<&Vec<LayoutRun>>> = layout.maps.iter().map(|map| Json(&map.runs)).collect();
-    sql!(
-        "with epochs as (update installation set last_epoch = $4),
-              unused as (delete from slot_maps where cluster_id = $1 and copies <> all($2))
-         insert into slot_maps (cluster_id, copies, runs) select $1, *
-         from unnest($2::integer[], $3::jsonb[])
-         on conflict (cluster_id, copies) do update set runs = excluded.runs",
-        cluster.0,
-        copies,
-        runs,
-        i64::from(layout.last_epoch())
-    )
-    .execute(db)
-    .await
+    const SQL: &str = "
+        with epochs as (update installation set last_epoch = $4),
+             unused as (delete from slot_maps where cluster_id = $1 and copies <> all($2))
+        insert into slot_maps (cluster_id, copies, runs) select $1, *
+        from unnest($2::integer[], $3::jsonb[])
+        on conflict (cluster_id, copies) do update set runs = excluded.runs";
+    sql!(SQL, cluster.0, copies, runs, i64::from(layout.last_epoch())).execute(db).await
 }

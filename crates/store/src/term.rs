@@ -53,18 +53,13 @@ impl Term {
 
     /// Ends the sessions of all earlier terms, and returns once they are gone.
     pub async fn end_earlier_sessions(&self, db: &mut Db) -> sqlx::Result<()> {
+        const SQL: &str = "
+            select pg_terminate_backend(pid) from pg_locks
+            where locktype = 'advisory' and objsubid = 2
+                and classid = 'lease'::regclass::oid and objid::bigint < $1
+                and database = (select oid from pg_database where datname = current_database())";
         for _ in 0..END_TRIES {
-            if sql!(
-                "select pg_terminate_backend(pid) from pg_locks
-                 where locktype = 'advisory' and objsubid = 2
-                     and classid = 'lease'::regclass::oid and objid::bigint < $1
-                     and database = (select oid from pg_database where datname = current_database())",
-                self.0.number
-            )
-            .try_count(db)
-            .await?
-                == 0
-            {
+            if sql!(SQL, self.0.number).try_count(db).await? == 0 {
                 return Ok(());
             }
             tokio::time::sleep(END_PAUSE).await;
@@ -74,17 +69,12 @@ impl Term {
 
     /// Makes `db` a session of this term, or fails if the term is over.
     pub async fn admit(&self, db: &mut Db) -> sqlx::Result<()> {
-        sql!("select pg_advisory_lock_shared('lease'::regclass::oid::integer, $1)", self.0.number)
-            .try_count(db)
-            .await?;
-        let query = sql!(
-            "select from lease where term = $1 and holder = $2",
-            self.0.number,
-            &self.0.holder
-        );
-        let present: u64 = query.try_count(db).await?;
-        (present > 0)
-            .then_some(())
-            .ok_or_else(|| sqlx::Error::Protocol("another control server leads".to_owned()))
+        const LOCK: &str = "select pg_advisory_lock_shared('lease'::regclass::oid::integer, $1)";
+        const CHECK: &str = "select from lease where term = $1 and holder = $2";
+        sql!(LOCK, self.0.number).try_count(db).await?;
+        if sql!(CHECK, self.0.number, &self.0.holder).try_count(db).await? == 0 {
+            return Err(sqlx::Error::Protocol("another control server leads".to_owned()));
+        }
+        Ok(())
     }
 }

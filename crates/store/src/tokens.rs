@@ -56,8 +56,7 @@ pub async fn routed_buckets(db: &mut Db) -> Result<Vec<BucketId>> {
     const SQL: &str = "
         select distinct bucket_id from tokens where bucket_id is not null
         and coalesce(least(revoked_at, expires_at) > now() - interval '1 minute', true)";
-    let rows: Vec<(i64,)> = sql!(SQL,).all(db).await?;
-    Ok(rows.into_iter().map(|(id,)| BucketId(id)).collect())
+    Ok(sql!(SQL).values(db).await?.into_iter().map(BucketId).collect())
 }
 
 /// Makes `token` the one token of `role` that comes from the environment, and takes any other role

@@ -10,7 +10,10 @@ use std::{
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce, aead::Aead};
 use memdeck_model::routing::{NodeEndpoint, NodeTls};
 use memdeck_planner::node::NodeRecord;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{
+    Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 
 use crate::{Result, internal};
 
@@ -65,9 +68,12 @@ impl Vault {
         let (nonce, rest) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk::<NONCE_BYTES>()?;
         serde_json::from_slice(&self.cipher.decrypt(&XNonce::from(*nonce), rest).ok()?).ok()
     }
-}
 
-impl Vault {
+    /// Whether `sealed` was made with this key.
+    pub(crate) fn opens(&self, sealed: &[u8]) -> bool {
+        self.unseal::<IgnoredAny>(sealed).is_some()
+    }
+
     /// Without a login if that was sealed with another key.
     pub fn endpoint(&self, node: &NodeRecord) -> NodeEndpoint {
         let login = node.sealed_login.as_deref().and_then(|sealed| self.unseal(sealed));

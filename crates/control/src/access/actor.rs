@@ -25,18 +25,15 @@ impl Actor {
 
     /// A part of this program, which may do anything and is logged as `name`.
     pub fn system(name: &str) -> Self {
-        let (tenant_id, tenant, user_id, single_sign_on, bucket, routed_bucket) =
-            Default::default();
-        let (name, role) = (name.to_owned(), Role::Admin);
         Self::new(Principal {
-            name,
-            role,
-            tenant_id,
-            tenant,
-            user_id,
-            single_sign_on,
-            bucket,
-            routed_bucket,
+            name: name.to_owned(),
+            role: Role::Admin,
+            tenant_id: None,
+            tenant: None,
+            user_id: None,
+            single_sign_on: false,
+            bucket: None,
+            routed_bucket: None,
         })
     }
 

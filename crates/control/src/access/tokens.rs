@@ -12,6 +12,7 @@ use super::{
     actor::{Actor, tenant_for},
     gateway_tokens::GatewayTokens,
 };
+use crate::input::blame;
 
 const ENVIRONMENT_TOKEN: &str = "MEMDECK_ADMIN_TOKEN";
 /// Not the variable's bare name, which a token that someone has made may well have.
@@ -24,10 +25,7 @@ async fn bucket_for(db: &mut Db, new: &NewToken) -> Result<Option<i64>> {
     if new.role != Role::Gateway {
         return Err(Problem::invalid("bucket", "Only the role gateway can be tied to a bucket."));
     }
-    match buckets::find(db, None, name).await {
-        Err(it) if it.kind == ProblemKind::NotFound => Err(Problem::invalid("bucket", it.message)),
-        found => found.map(|bucket| Some(bucket.id.0)),
-    }
+    Ok(Some(buckets::find(db, None, name).await.map_err(blame("bucket"))?.id.0))
 }
 
 pub struct TokenService {
@@ -124,8 +122,7 @@ impl TokenService {
 
     /// The holder of `token`, which is an API token or a bucket's secret.
     pub async fn actor(&self, token: &Secret) -> Result<Actor> {
-        // Comparing hashes tells nothing by its timing.
-        if secrets::hash(token) == secrets::hash(self.console_token()) {
+        if secrets::are_equal(token, &self.console_token) {
             return Ok(Actor::system("gateway"));
         }
         let found = tokens::principal(&mut *self.store.connect().await?, token).await?;

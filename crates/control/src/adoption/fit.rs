@@ -24,15 +24,16 @@ pub(super) fn judge_fit(
     let quota_mb: u64 = quota_mb.unwrap_or(needed_mb);
     let room_mb: u64 = cluster.usable_mb.saturating_sub(cluster.allocated_mb);
     let name: &str = &cluster.name;
-    let mut wants: Vec<String> = Vec::new();
+    let mut shortfalls: Vec<String> = Vec::new();
     if quota_mb < needed_mb {
-        wants.push(format!(
+        shortfalls.push(format!(
             "The keys need a quota of {needed_mb} MB. With {quota_mb} MB, some are evicted after the take-over."
         ));
     }
     if needed_mb > room_mb || (quota_mb > room_mb && !cluster.overcommit) {
         let wanted_mb: u64 = quota_mb.max(needed_mb);
-        wants.push(format!("The cluster {name} has room for {room_mb} MB, not {wanted_mb} MB."));
+        shortfalls
+            .push(format!("The cluster {name} has room for {room_mb} MB, not {wanted_mb} MB."));
     }
     if preview.servers.iter().any(|server| server.own_node) {
         let free_on = |sum: u64, node: &NodeFacts| {
@@ -47,10 +48,10 @@ pub(super) fn judge_fit(
             free.map_or("an unknown amount".to_owned(), format::bytes)
         );
         let is_short: bool = preview.extra_is_free == Some(false);
-        if is_short { &mut wants } else { &mut preview.notes }.push(note);
+        if is_short { &mut shortfalls } else { &mut preview.notes }.push(note);
     }
     let is_known: bool = preview.extra_bytes.is_none() || preview.extra_is_free.is_some();
     preview.quota_needed_mb = Some(needed_mb);
-    preview.fits = Some(wants.is_empty()).filter(|fits| is_known || !fits);
-    preview.notes.extend(wants);
+    preview.fits = Some(shortfalls.is_empty()).filter(|fits| is_known || !fits);
+    preview.notes.extend(shortfalls);
 }

@@ -5,7 +5,4 @@ mod list;
 mod preview;
 mod servers;
 
-pub(crate) use self::{
-    preview::{AdoptionPreviewService, ExaminedPool},
-    servers::check_overlap,
-};
+pub(crate) use self::{preview::AdoptionPreviewService, servers::check_overlap};

@@ -20,7 +20,7 @@ use memdeck_model::{
 use memdeck_node_io::{board::NodeBoard, catalog::CatalogNode, dump::sample::OldKeySample};
 use memdeck_planner::node::NodeRecord;
 use memdeck_reconciler::catalogs::live_facts;
-use memdeck_store::{Result, Store, clusters, internal, nodes};
+use memdeck_store::{Result, Store, adoptions::NewAdoptionRow, clusters, internal, nodes};
 use tokio::{
     sync::Semaphore,
     task::spawn_blocking,
@@ -30,32 +30,29 @@ use tokio::{
 use super::{
     fit::judge_fit,
     list::OldServerList,
-    servers::{ProbedServer, identify, overlap, overlapping, probe_all, unusable},
+    servers::{
+        IdentifiedServer, ProbedServer, identify, overlap, overlapping, probe_all, unusable,
+    },
 };
-use crate::{Actor, input::given};
+use crate::{
+    Actor,
+    input::{blame, given},
+};
 
 /// Both are counted from the request, which has 60 s.
 const SAMPLING_LIMIT: Duration = Duration::from_secs(25);
-const LOOK_LIMIT: Duration = Duration::from_secs(45);
+const SURVEY_LIMIT: Duration = Duration::from_secs(45);
 const DUMPS_AT_ONCE: usize = 8;
 /// Over all servers, unless that leaves one under 20.
 const SAMPLED_KEYS: usize = 6000;
 
+#[derive(Clone)]
 pub struct AdoptionPreviewService {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) scratch_folder: PathBuf,
-    /// Bounds the looks that run at once.
-    pub(crate) turns: Arc<Semaphore>,
-}
-
-/// Old servers that can be adopted.
-pub(crate) struct ExaminedPool {
-    pub hashing: String,
-    pub prefix: String,
-    pub servers: Vec<OldServer>,
-    pub keys: Option<u64>,
-    pub bytes: Option<u64>,
+    /// Bounds the surveys that run at once.
+    pub(crate) permits: Arc<Semaphore>,
 }
 
 struct PoolSurvey {
@@ -78,9 +75,8 @@ impl AdoptionPreviewService {
         let name: Option<&str> = given(&question.cluster);
         let cluster: Option<Cluster> =
             match clusters::find(&mut db, name.unwrap_or(DEFAULT_NAME)).await {
-                Err(problem) if problem.kind != ProblemKind::NotFound => return Err(problem),
-                Err(it) if name.is_some() => return Err(Problem::invalid("cluster", it.message)),
-                found => found.ok(),
+                Err(problem) if problem.kind == ProblemKind::NotFound && name.is_none() => None,
+                found => Some(found.map_err(blame("cluster"))?),
             };
         let members: Vec<NodeRecord> = match &cluster {
             Some(cluster) => nodes::of_cluster(&mut db, cluster.id).await?,
@@ -101,7 +97,7 @@ impl AdoptionPreviewService {
     }
 
     /// Refuses servers that cannot be adopted. The caller has authorized it.
-    pub(crate) async fn examine(&self, wanted: &NewAdoption) -> Result<ExaminedPool> {
+    pub(crate) async fn examine(&self, wanted: &NewAdoption) -> Result<NewAdoptionRow> {
         let in_adopt = |mut problem: Problem| {
             problem.field = problem.field.map(|field| format!("adopt.{field}"));
             problem
@@ -114,7 +110,7 @@ impl AdoptionPreviewService {
         let AdoptionPreview { hashing, keys, bytes, notes, .. } = preview;
         let why = || Problem::invalid("adopt.hashing", notes.first().cloned().unwrap_or_default());
         let prefix: String = wanted.prefix.clone().unwrap_or_default();
-        Ok(ExaminedPool { hashing: hashing.ok_or_else(why)?, prefix, servers, keys, bytes })
+        Ok(NewAdoptionRow { hashing: hashing.ok_or_else(why)?, prefix, servers, keys, bytes })
     }
 
     /// `members` are the nodes that count as the cluster's own.
@@ -122,12 +118,16 @@ impl AdoptionPreviewService {
         let list = OldServerList::read(wanted)?;
         let field: &str = list.field;
         let late = |_| Problem::conflict(field, "The servers did not answer in time. Try again.");
-        timeout(LOOK_LIMIT, self.look(list, members)).await.map_err(late)?
+        timeout(SURVEY_LIMIT, self.probe_and_sample(list, members)).await.map_err(late)?
     }
 
-    async fn look(&self, list: OldServerList, members: &[NodeRecord]) -> Result<PoolSurvey> {
+    async fn probe_and_sample(
+        &self,
+        list: OldServerList,
+        members: &[NodeRecord],
+    ) -> Result<PoolSurvey> {
         let deadline: Instant = Instant::now() + SAMPLING_LIMIT;
-        let _turn = self.turns.acquire().await.map_err(internal)?;
+        let _permit = self.permits.acquire().await.map_err(internal)?;
         let OldServerList { field, servers: listed, hint, prefix, notes: list_notes } = list;
         let mut db = self.store.connect().await?;
         let known: Vec<NodeRecord> = nodes::all(&mut db).await?;
@@ -138,11 +138,11 @@ impl AdoptionPreviewService {
             node.map_or_else(|| address.clone().into(), |node| self.store.vault.endpoint(node))
         };
         let identity = |node: &NodeRecord| (endpoint(&node.address), node.incarnation.clone());
-        let own: Vec<(NodeEndpoint, Option<String>)> = members.iter().map(identity).collect();
+        let own: Vec<IdentifiedServer> = members.iter().map(identity).collect();
         let endpoints: Vec<NodeEndpoint> = listed.iter().map(|(it, _)| endpoint(it)).collect();
         let probed: Vec<ProbedServer> = probe_all(field, endpoints).await?;
         let adopted: Vec<NodeEndpoint> = taken.iter().map(|(it, _)| endpoint(it)).collect();
-        let adopted: Vec<(NodeEndpoint, Option<String>)> = identify(adopted).await;
+        let adopted: Vec<IdentifiedServer> = identify(adopted).await;
 
         let mut servers: Vec<OldServer> = Vec::new();
         let mut spellings: Vec<ServerSpelling> = Vec::new();

@@ -22,6 +22,9 @@ use tokio::{net::lookup_host, time::timeout};
 const SERVERS_AT_ONCE: usize = 32;
 const METADUMP_FROM: [u32; 3] = [1, 4, 31];
 
+/// A server, with its incarnation if that is known.
+pub(super) type IdentifiedServer = (NodeEndpoint, Option<String>);
+
 pub(super) struct ProbedServer {
     pub endpoint: NodeEndpoint,
     pub reading: StatsReading,
@@ -52,10 +55,10 @@ impl ProbedServer {
         Ok(Self { endpoint, reading, listing, lacks_cas, ip })
     }
 
-    /// Which of `others`, each with its incarnation, is this server under any address.
+    /// Which of `others` is this server under any address.
     pub async fn find_among<'a>(
         &self,
-        others: &'a [(NodeEndpoint, Option<String>)],
+        others: &'a [IdentifiedServer],
     ) -> Result<Option<&'a NodeAddress>, NodeError> {
         let addresses = others.iter().map(|(other, _)| &other.address);
         if let Some(same) = addresses.clone().find(|it| **it == self.endpoint.address) {
@@ -72,7 +75,7 @@ impl ProbedServer {
         Ok(twin.and_then(|at| addresses.clone().find(|it| **it == suspects[at].address)))
     }
 
-    pub fn identity(&self) -> (NodeEndpoint, Option<String>) {
+    fn identity(&self) -> IdentifiedServer {
         (self.endpoint.clone(), self.reading.incarnation())
     }
 }
@@ -108,7 +111,7 @@ pub(super) async fn probe_all(
     while let Some((address, answer)) = answers.next().await {
         servers.push(answer.map_err(|error| unusable(field, &address, &error))?);
     }
-    let all: Vec<(NodeEndpoint, Option<String>)> = servers.iter().map(|it| it.identity()).collect();
+    let all: Vec<IdentifiedServer> = servers.iter().map(|it| it.identity()).collect();
     for (index, server) in servers.iter().enumerate() {
         let address: &NodeAddress = &server.endpoint.address;
         let twin = server.find_among(&all[..index]).await;
@@ -121,7 +124,7 @@ pub(super) async fn probe_all(
 }
 
 /// Each of `endpoints` with its incarnation, if it answers.
-pub(super) async fn identify(endpoints: Vec<NodeEndpoint>) -> Vec<(NodeEndpoint, Option<String>)> {
+pub(super) async fn identify(endpoints: Vec<NodeEndpoint>) -> Vec<IdentifiedServer> {
     let ask = |endpoint: NodeEndpoint| async {
         let answer = first_reading(&endpoint).await.ok();
         (endpoint, answer.and_then(|(_, reading)| reading.incarnation()))
@@ -149,7 +152,7 @@ pub(super) fn overlap(taken: &[(NodeAddress, String)], address: &NodeAddress) ->
     Some(Problem::conflict("prefix", message))
 }
 
-/// For the transaction that stores an adoption, as another may have been stored since the look.
+/// For the transaction that stores an adoption, as another may have been stored since the survey.
 pub(crate) async fn check_overlap(db: &mut Db, prefix: &str, servers: &[OldServer]) -> Result<()> {
     let taken: Vec<(NodeAddress, String)> = overlapping(db, prefix).await?;
     let refusal = servers.iter().find_map(|server| overlap(&taken, &server.address));

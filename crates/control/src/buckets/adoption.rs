@@ -82,17 +82,10 @@ impl BucketService {
     ) -> Result<AcceptedOperation> {
         let mut step =
             self.begin_step(actor, name, BucketAction::TakeOver, AdoptionState::Sharing).await?;
-        let seconds = |field: &str, given: Option<i64>, default: u32, least: u32| {
-            in_range(field, given.unwrap_or(default.into()), least..=MAX_TAKE_OVER_SECONDS)
-        };
-        step.order.warm_seconds =
-            seconds("warm_seconds", wanted.warm_seconds, DEFAULT_WARM_SECONDS, 0)?;
-        let unknown_ttl: u32 = seconds(
-            "unknown_ttl_seconds",
-            wanted.unknown_ttl_seconds,
-            DEFAULT_UNKNOWN_TTL_SECONDS,
-            1,
-        )?;
+        let warm: i64 = wanted.warm_seconds.unwrap_or(DEFAULT_WARM_SECONDS.into());
+        step.order.warm_seconds = in_range("warm_seconds", warm, 0..=MAX_TAKE_OVER_SECONDS)?;
+        let ttl: i64 = wanted.unknown_ttl_seconds.unwrap_or(DEFAULT_UNKNOWN_TTL_SECONDS.into());
+        let unknown_ttl: u32 = in_range("unknown_ttl_seconds", ttl, 1..=MAX_TAKE_OVER_SECONDS)?;
         let throttle: Option<i32> = parse_throttle(wanted.keys_per_second)?;
         let members = nodes::of_cluster(step.change.db(), step.order.cluster).await?;
         check_copies(&members).map_err(|problem| problem.at("state"))?;

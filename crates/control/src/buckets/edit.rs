@@ -28,20 +28,15 @@ use super::{
     service::BucketService,
     transfer::BucketTransfer,
 };
-use crate::{
-    Actor,
-    adoption::{ExaminedPool, check_overlap},
-    input::given,
-};
+use crate::{Actor, adoption::check_overlap, input::given};
 
 impl BucketService {
     pub async fn create(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
         // Outside the change, so that a silent server holds up no one else.
-        let pool: Option<ExaminedPool> = self.examine_old_servers(actor, &new).await?;
+        let pool: Option<NewAdoptionRow> = self.examine_old_servers(actor, &new).await?;
         let (mut change, permit) = self.begin(actor).await?;
         let name: Name = parse_field("name", &new.name)?;
-        let taken: Option<String> = buckets::namesake(change.db(), name.as_str()).await?;
-        if let Some(taken) = taken {
+        if let Some(taken) = buckets::namesake(change.db(), name.as_str()).await? {
             return Err(Problem::conflict("name", format!("A bucket is already named {taken}.")));
         }
         let quota_mb: u64 = in_range("quota_mb", new.quota_mb, 1..=MAX_QUOTA_MB)?;
@@ -84,12 +79,10 @@ impl BucketService {
         rules::provide_copies(&mut change, cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
         let bucket = buckets::find(change.db(), actor.tenant_id(), name.as_str()).await?;
-        let event =
-            buckets::event("bucket.created", &bucket, message).edits(edits(None, Some(&bucket)));
-        change.log(event).await?;
-        if let Some(ExaminedPool { hashing, prefix, servers, keys, bytes }) = &pool {
+        let event = buckets::event("bucket.created", &bucket, message);
+        change.log(event.edits(edits(None, &bucket))).await?;
+        if let Some(row @ NewAdoptionRow { hashing, prefix, servers, .. }) = &pool {
             check_overlap(change.db(), prefix, servers).await?;
-            let row = NewAdoptionRow { hashing, prefix, servers, keys: *keys, bytes: *bytes };
             adoptions::insert(change.db(), bucket.id, row).await?;
             let servers: String = format::plural(servers.len(), "old server");
             let message =
@@ -108,7 +101,7 @@ impl BucketService {
         &self,
         actor: &Actor,
         new: &NewBucket,
-    ) -> Result<Option<ExaminedPool>> {
+    ) -> Result<Option<NewAdoptionRow>> {
         let Some(wanted) = &new.adopt else { return Ok(None) };
         actor.require(Permission::Administer).map_err(|problem| problem.at("adopt"))?;
         if given(&new.copy_from).is_some() {
@@ -159,7 +152,7 @@ impl BucketService {
             ..before.clone()
         };
         let transfer = BucketTransfer::of(&wanted, &before, &after)?;
-        let edits = edits(Some(&before), Some(&after));
+        let edits = edits(Some(&before), &after);
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
             return Ok(ChangedBucket { bucket: after, secret: None, applied: Applied::default() });
         };
@@ -222,9 +215,8 @@ impl BucketService {
         namespaces::renew(change.db(), &[bucket.id.0]).await?;
         buckets::delete(change.db(), bucket.id).await?;
         let event =
-            buckets::event("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
-                .edits(edits(Some(&bucket), None));
-        change.log(event).await?;
+            buckets::event("bucket.deleted", &bucket, format!("Deleted the bucket {name}."));
+        change.log(event.edits(edits(None, &bucket).reversed())).await?;
         self.apply(change, permit).await
     }
 
@@ -265,39 +257,36 @@ impl BucketService {
     }
 }
 
-/// None is a bucket that does not exist yet, or any more.
-fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
-    let mut edits = Edits::default();
-    let mut note = |field: &str, value: fn(&Bucket) -> Option<String>| {
-        edits.note_optional(field, before.and_then(value), after.and_then(value));
+fn edits(before: Option<&Bucket>, after: &Bucket) -> Edits {
+    let number = |value: Option<u32>| value.map(|value| value.to_string()).unwrap_or_default();
+    let switch = |is_on: bool| if is_on { "on" } else { "off" }.to_owned();
+    let fields = |bucket: &Bucket| {
+        [
+            ("quota in MB", bucket.quota_mb.to_string()),
+            ("cluster", bucket.cluster.clone()),
+            ("copies", bucket.copies.to_string()),
+            ("tenant", bucket.tenant.clone()),
+            ("application", bucket.application.clone()),
+            ("port", number(bucket.port.map(u32::from))),
+            ("networks", bucket.networks.join(" ")),
+            ("anonymous", bucket.anonymous.to_string()),
+            ("notifications", switch(bucket.notifications)),
+            ("coalescing", switch(bucket.coalesce_gets)),
+            ("protection", switch(bucket.protected)),
+            ("mode", bucket.mode.to_string()),
+            ("most ops a second", number(bucket.limits.ops_per_second)),
+            ("most connections", number(bucket.limits.connections)),
+            ("largest value in bytes", number(bucket.limits.value_bytes)),
+            ("default TTL in seconds", number(bucket.limits.default_ttl_seconds)),
+            ("longest TTL in seconds", number(bucket.limits.max_ttl_seconds)),
+        ]
     };
-    fn text(value: Option<impl ToString>) -> Option<String> {
-        value.map(|value| value.to_string())
-    }
-    note("quota in MB", |bucket| text(Some(bucket.quota_mb)));
-    note("cluster", |bucket| text(Some(&bucket.cluster)));
-    note("copies", |bucket| text(Some(bucket.copies)));
-    note("tenant", |bucket| text(Some(&bucket.tenant)));
-    note("application", |bucket| text(Some(&bucket.application)));
-    note("port", |bucket| text(bucket.port));
-    note("networks", |bucket| Some(bucket.networks.join(" ")));
-    note("anonymous", |bucket| text(Some(bucket.anonymous)));
-    note("notifications", |bucket| text(Some(if bucket.notifications { "on" } else { "off" })));
-    note("coalescing", |bucket| text(Some(if bucket.coalesce_gets { "on" } else { "off" })));
-    note("protection", |bucket| text(Some(if bucket.protected { "on" } else { "off" })));
-    note("mode", |bucket| text(Some(bucket.mode)));
-    note("most ops a second", |bucket| text(bucket.limits.ops_per_second));
-    note("most connections", |bucket| text(bucket.limits.connections));
-    note("largest value in bytes", |bucket| text(bucket.limits.value_bytes));
-    note("default TTL in seconds", |bucket| text(bucket.limits.default_ttl_seconds));
-    note("longest TTL in seconds", |bucket| text(bucket.limits.max_ttl_seconds));
-    edits
+    Edits::between(before.map(fields), fields(after))
 }
 
 /// The shared port has at most one anonymous bucket.
 async fn vacate_anonymous(change: &mut ConfigTransaction) -> Result<()> {
-    let previous: Option<String> = buckets::clear_anonymous(change.db()).await?;
-    if let Some(name) = previous {
+    if let Some(name) = buckets::clear_anonymous(change.db()).await? {
         let message = format!("The bucket {name} is no longer the anonymous one.");
         let bucket = buckets::find(change.db(), None, &name).await?;
         change.log(buckets::event("bucket.changed", &bucket, message)).await?;

@@ -69,10 +69,8 @@ impl BucketService {
         for row in linked {
             let name: String = row.name.clone();
             let route = row.into_route(snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes));
-            let (old, catalog) = (
-                OldKeys::new(&route).map_err(internal)?,
-                self.catalogs.of_nodes(&[], Some(&route)).await?,
-            );
+            let old = OldKeys::new(&route).map_err(internal)?;
+            let catalog = self.catalogs.of_nodes(&[], Some(&route)).await?;
             old.delete_all(&catalog, &self.catalogs.meters).await.map_err(|error| {
                 let cause: String = error.cause();
                 let message = format!(

@@ -2,9 +2,11 @@
 
 use memdeck_model::{
     buckets::Bucket,
+    limits::BucketMode,
     names::{BucketId, OperationId},
     operations::BucketAction,
-    problem::{Problem, ProblemKind},
+    people::Permission,
+    problem::Problem,
 };
 use memdeck_planner::{
     limitations::why_bucket_cannot_move, operation::BucketOrder, topology::Topology,
@@ -14,7 +16,7 @@ use memdeck_store::{
 };
 
 use super::{rules, service::BucketService};
-use crate::Actor;
+use crate::{Actor, input::blame};
 
 /// Cancels those of the bucket's running operations that `goes`, whatever they have reached.
 pub(super) async fn cancel_operations(
@@ -128,14 +130,14 @@ impl BucketService {
     ) -> Result<OperationId> {
         const FIELD: &str = "copy_from";
         let found = buckets::find(change.db(), actor.tenant_id(), original).await;
-        let original: Bucket = found.map_err(|problem| match problem.kind {
-            ProblemKind::NotFound => Problem::invalid(FIELD, problem.message),
-            _ => problem,
-        })?;
+        let original: Bucket = found.map_err(blame(FIELD))?;
         if original.id == new.id {
             return Err(Problem::invalid(FIELD, "A bucket cannot be a copy of itself."));
         }
-        rules::OperatorSettings::of(&original).authorize_copy(actor)?;
+        if original.mode == BucketMode::Suspended {
+            // A copy would end the suspension, which only an operator may.
+            actor.require(Permission::Manage).map_err(|problem| problem.at(FIELD))?;
+        }
         check_settled(change, &original, FIELD).await?;
         let (from, to) =
             (read(change, &original.cluster).await?, read(change, &new.cluster).await?);

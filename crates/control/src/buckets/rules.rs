@@ -5,13 +5,13 @@ use memdeck_model::{
     copies::Copies,
     limits::{BucketMode, Limits},
     people::Permission,
-    problem::{Problem, ProblemKind},
+    problem::Problem,
 };
 use memdeck_planner::limitations::check_copies;
 use memdeck_reconciler::edit::edit;
 use memdeck_store::{ConfigTransaction, Db, Result, buckets, clusters, nodes, tenants};
 
-use crate::Actor;
+use crate::{Actor, input::blame};
 
 /// The settings of a bucket that hold a tenant in, or that belong to the whole installation.
 #[derive(Default)]
@@ -27,16 +27,6 @@ impl<'a> OperatorSettings<'a> {
     pub fn of(bucket: &'a Bucket) -> Self {
         let Bucket { anonymous, limits, mode, .. } = *bucket;
         Self { tenant: &bucket.tenant, port: bucket.port.map(i64::from), anonymous, limits, mode }
-    }
-
-    /// A copy of a suspended bucket would end the suspension, which only an operator may.
-    pub fn authorize_copy(&self, actor: &Actor) -> Result<()> {
-        match self.mode {
-            BucketMode::Suspended => {
-                actor.require(Permission::Manage).map_err(|it| it.at("copy_from"))
-            }
-            _ => Ok(()),
-        }
     }
 
     /// Only an operator may move them from `before`.
@@ -117,13 +107,5 @@ pub(crate) async fn check_quota(
         refuse(format!(
             "The cluster {name} has room for {room} MB of its {total} MB. Ask for less, add a node, or have an admin allow overcommit."
         ))
-    }
-}
-
-/// A missing tenant or cluster is a fault in the form, not a missing page.
-fn blame(field: &'static str) -> impl Fn(Problem) -> Problem {
-    move |problem| match problem.kind {
-        ProblemKind::NotFound => Problem::invalid(field, problem.message),
-        _ => problem,
     }
 }

@@ -15,7 +15,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use crate::watch_log::{PendingReads, WatchedRequest, open_watch};
+use crate::watch_log::{PendingReads, WatchedRequest, dropped_lines, open_watch};
 
 /// A burst ends after this time, or this many lines.
 const BURST: Duration = Duration::from_millis(500);
@@ -57,11 +57,6 @@ impl TimedStats {
         let [gets, _, _, sets, updates, deletes, ..] = self.stats.events_since(&earlier.stats)?;
         [gets, sets, updates, deletes].into_iter().try_fold(0, |sum: u64, it| sum.checked_add(it?))
     }
-
-    /// The lines that the node's threads had no room for. Its log does not mention them.
-    fn dropped_lines(&self) -> u64 {
-        self.stats.stat("log_worker_dropped").unwrap_or(0)
-    }
 }
 
 #[derive(Default)]
@@ -72,16 +67,16 @@ pub(super) struct WatchedBurst {
 }
 
 impl WatchedBurst {
-    /// `rested` is from when the node was last watched, and the next such is given back. One of
-    /// `turns` is held meanwhile.
+    /// `pause_start` is from when the node was last watched, and the next such is given back. One of
+    /// `permits` is held meanwhile.
     pub async fn take(
         endpoint: &NodeEndpoint,
-        rested: &TimedStats,
-        turns: &Semaphore,
+        pause_start: &TimedStats,
+        permits: &Semaphore,
     ) -> Result<(Self, TimedStats), NodeError> {
         let mut admin = AdminConnection::connect(endpoint, NODE_WAIT).await?;
         let mut watcher = AdminConnection::connect(endpoint, NODE_WAIT).await?;
-        let _turn = turns.acquire().await;
+        let _permit = permits.acquire().await;
         let before = TimedStats::ask(&mut admin).await?;
         within(NODE_WAIT, open_watch(&mut watcher, "fetchers mutations")).await?;
         let mut burst = Self::default();
@@ -91,10 +86,10 @@ impl WatchedBurst {
         burst.pending.finish().into_iter().for_each(|read| burst.count(read));
 
         let figures: &mut BurstFigures = &mut burst.figures;
-        let dropped: u64 = after.dropped_lines().saturating_sub(before.dropped_lines());
+        let dropped: u64 = dropped_lines(&after.stats).saturating_sub(dropped_lines(&before.stats));
         figures.skipped_lines = figures.skipped_lines.saturating_add(dropped);
         (figures.ended_at, figures.served) = (Utc::now(), after.requests_since(&before));
-        (figures.paused, figures.watched) = (before.since(rested), after.since(&before));
+        (figures.paused, figures.watched) = (before.since(pause_start), after.since(&before));
         // With a capture running, the node was watched in the pause as well.
         if before.stats.stat::<u64>("log_watchers").is_some_and(|others| others > 0) {
             figures.paused.cpu_seconds = None;

@@ -1,11 +1,8 @@
 //! Sampling of the traffic that goes straight to a node: turning it on and off, and its result.
 
 mod burst;
-mod sampler;
+pub(crate) mod sampler;
 
-use std::sync::Arc;
-
-use memdeck_distribution::Hub;
 use memdeck_model::{
     direct_sampling::{DirectSampling, DirectSamplingChange, SamplingState},
     names::NodeId,
@@ -21,9 +18,6 @@ const MAX_SAMPLED: usize = 32;
 
 pub struct DirectSamplingService {
     pub(crate) store: Store,
-    /// Samples are stored on the history's connections, where they hold up no change.
-    pub(crate) history: Store,
-    pub(crate) hub: Arc<Hub>,
 }
 
 impl DirectSamplingService {
@@ -61,11 +55,6 @@ impl DirectSamplingService {
         }
         let sampling: DirectSampling = describe(change.db(), id).await?;
         change.commit().await.map(|()| sampling)
-    }
-
-    /// The worker. Never returns.
-    pub(crate) async fn run(&self) {
-        sampler::sample_nodes(&self.history, &self.hub).await;
     }
 }
 

@@ -24,17 +24,18 @@ const WORKER: &str = "direct-sampling";
 const MAX_WATCHED: usize = 4;
 /// The shortest pause between two bursts, and the most that is added to it, in microseconds.
 const PAUSE: (u32, u32) = (4_000_000, 1_000_000);
-/// For a burst with its wait for a turn. It is within the time that a worker's step has.
+/// For a burst with its wait for a permit. It is within the time that a worker's step has.
 const ATTEMPT_LIMIT: Duration = Duration::from_secs(20);
 const NO_LINES: &str = "The node serves requests, but has sent none of their lines in time.";
 
-/// Never returns. The tasks end when it is dropped.
-pub(super) async fn sample_nodes(store: &Store, hub: &Arc<Hub>) {
+/// Never returns. The tasks end when it is dropped. `store` is the history's connections, where
+/// storing samples holds up no change.
+pub(crate) async fn sample_nodes(store: Store, hub: Arc<Hub>) {
     let tasks: Mutex<HashMap<NodeId, AbortOnDropHandle<()>>> = Mutex::default();
-    let turns: Arc<Semaphore> = Semaphore::new(MAX_WATCHED).into();
+    let permits: Arc<Semaphore> = Semaphore::new(MAX_WATCHED).into();
     let start = |node: NodeId| {
-        let (store, hub, turns) = (store.clone(), hub.clone(), turns.clone());
-        let sampler = NodeSampler { node, store, hub, turns, last: Mutex::default() };
+        let (store, hub, permits) = (store.clone(), hub.clone(), permits.clone());
+        let sampler = NodeSampler { node, store, hub, permits, last: Mutex::default() };
         let work = async move { repeat(WORKER, pause, || sampler.step()).await };
         AbortOnDropHandle::new(tokio::spawn(work))
     };
@@ -60,7 +61,7 @@ struct NodeSampler {
     node: NodeId,
     store: Store,
     hub: Arc<Hub>,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     /// From when the pause began. A failure leaves none, so that no sample spans a gap.
     last: Mutex<Option<(TimedStats, BurstWindow)>>,
 }
@@ -95,15 +96,16 @@ impl NodeSampler {
         endpoint: &NodeEndpoint,
     ) -> Result<Option<Result<DirectSample, String>>, NodeError> {
         let last: Option<(TimedStats, BurstWindow)> = lock(&self.last).take();
-        let Some((rested, mut window)) = last else {
-            let rested = TimedStats::read(endpoint).await?;
-            *lock(&self.last) = Some((rested, BurstWindow::default()));
+        let Some((pause_start, mut window)) = last else {
+            let pause_start = TimedStats::read(endpoint).await?;
+            *lock(&self.last) = Some((pause_start, BurstWindow::default()));
             return Ok(None);
         };
-        let (burst, rested) = WatchedBurst::take(endpoint, &rested, &self.turns).await?;
+        let (burst, pause_start) =
+            WatchedBurst::take(endpoint, &pause_start, &self.permits).await?;
         window.add(burst.figures, burst.requests);
         let sample: Option<DirectSample> = window.sample();
-        *lock(&self.last) = Some((rested, window));
+        *lock(&self.last) = Some((pause_start, window));
         Ok(Some(sample.ok_or_else(|| NO_LINES.to_owned())))
     }
 }

@@ -97,14 +97,9 @@ impl HostService {
         self.embedded_token.clone()
     }
 
-    fn is_embedded(&self, token: &Secret) -> bool {
-        // Comparing hashes tells nothing by its timing.
-        secrets::hash(token) == secrets::hash(&self.embedded_token)
-    }
-
     /// Refuses a token with which no host can join.
     pub async fn check_token(&self, token: &Secret) -> Result<()> {
-        let is_good: bool = self.is_embedded(token)
+        let is_good: bool = secrets::are_equal(token, &self.embedded_token)
             || hosts::has_token(&mut *self.store.connect().await?, token).await?;
         if is_good { Ok(()) } else { Err(bad_token()) }
     }
@@ -133,7 +128,7 @@ impl HostService {
         if let Some(host) = joined_before(change.db(), &credential).await? {
             return Ok(host);
         }
-        let embedded: bool = self.is_embedded(token);
+        let embedded: bool = secrets::are_equal(token, &self.embedded_token);
         if !embedded && !hosts::spend_token(change.db(), token).await? {
             return Err(bad_token());
         }

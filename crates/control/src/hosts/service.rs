@@ -14,7 +14,7 @@ use memdeck_model::{
     names::{DEFAULT_NAME, HostId, Secret},
     nodes::NodeOperation,
     people::Permission,
-    problem::{Problem, ProblemKind},
+    problem::Problem,
     rebalance::Rebalance,
 };
 use memdeck_planner::{
@@ -30,7 +30,11 @@ use memdeck_store::{
 use memdeck_supervisor::lock;
 
 use super::assignments::AgentCache;
-use crate::{access::actor::Actor, input::given, operations::OperationService};
+use crate::{
+    Actor,
+    input::{blame, given},
+    operations::OperationService,
+};
 
 pub struct HostService {
     pub(super) store: Store,
@@ -172,10 +176,7 @@ impl HostService {
         let cluster: String = given(&new.cluster).unwrap_or(DEFAULT_NAME).to_owned();
         let mut db = actor.read(&self.store, Permission::Manage).await?;
         hosts::find(&mut db, host).await?;
-        clusters::id_of(&mut db, &cluster).await.map_err(|problem| match problem.kind {
-            ProblemKind::NotFound => Problem::invalid("cluster", problem.message),
-            _ => problem,
-        })?;
+        clusters::id_of(&mut db, &cluster).await.map_err(blame("cluster"))?;
         drop(db);
         let NewManagedNode { memory_mb, port, name, zone, weight, settings, .. } = new;
         let start = NodeStart { host, memory_mb, port, name, zone, weight, settings };

@@ -69,9 +69,7 @@ impl KeyService {
         if self.namespace_of(request.bucket)? != request.namespace {
             return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));
         }
-        let snapshot = self.hub.snapshot();
-        let route = snapshot.bucket(request.bucket);
-        let bucket = KeySpace::Bucket(route.map(|route| route.name.clone()).unwrap_or_default());
+        let bucket = KeySpace::Bucket(self.route_of(request.bucket)?.name);
         let space = self.space(&Actor::system("gateway"), &bucket, Permission::ViewBuckets).await?;
         self.listing(&space).await
     }

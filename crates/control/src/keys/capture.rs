@@ -33,7 +33,7 @@ use super::{
 };
 use crate::{
     Actor,
-    watch_log::{PendingReads, WatchedRequest, open_watch, why_unwatchable},
+    watch_log::{PendingReads, WatchedRequest, dropped_lines, open_watch, why_unwatchable},
 };
 
 const MAX_RUNNING: usize = 4;
@@ -52,7 +52,7 @@ impl KeyService {
         let (mut admin, _) =
             catalog.connect(id).await.map_err(|error| scan_problem(&catalog, &error))?;
         let opening = async {
-            let dropped = dropped_lines(&mut admin).await?;
+            let dropped = dropped_lines(&admin.stats().await?);
             open_watch(&mut admin, "fetchers mutations evictions").await.map(|()| dropped)
         };
         let dropped_before = within(NODE_WAIT, opening)
@@ -80,7 +80,8 @@ impl KeyService {
             let mut capture = counts.finish();
             capture.problem = error.map(|_| "The node stopped sending.".to_owned());
             if let Ok((mut admin, _)) = catalog.connect(id).await {
-                let dropped = within(NODE_WAIT, dropped_lines(&mut admin)).await.unwrap_or(0);
+                let dropped =
+                    within(NODE_WAIT, admin.stats()).await.map_or(0, |it| dropped_lines(&it));
                 capture.lost = capture.lost.saturating_add(dropped.saturating_sub(dropped_before));
             }
             sender.send_replace(capture);
@@ -132,18 +133,6 @@ fn register(
         replaced.cancel();
     }
     Ok(())
-}
-
-/// The lines that the node's threads had no room for. Its log does not mention them.
-async fn dropped_lines(admin: &mut AdminConnection) -> Result<u64, NodeError> {
-    let mut dropped: u64 = 0;
-    let take = |name: &[u8], value: &[u8]| {
-        if name == b"log_worker_dropped" {
-            dropped = String::from_utf8_lossy(value).parse().unwrap_or(0);
-        }
-    };
-    admin.each_stat(b"stats\r\n", take).await?;
-    Ok(dropped)
 }
 
 #[derive(Default)]
@@ -253,7 +242,7 @@ impl CaptureState {
         let [hottest, most_missed, largest] =
             WEIGHTS.map(|weight| self.keys.top(weight, SHOWN).into_iter().map(describe).collect());
         let named = |(id, key): &(Option<BucketId>, EvictedKey)| {
-            let route = self.snapshot.buckets.iter().find(|route| Some(route.id) == *id);
+            let route = id.and_then(|id| self.snapshot.bucket(id));
             EvictedKey { bucket: route.map(|route| route.name.clone()), ..key.clone() }
         };
         let evicted: Vec<EvictedKey> = self.evicted.iter().map(named).collect();

@@ -17,8 +17,7 @@ use memdeck_node_io::{
 };
 use memdeck_protocol::{
     admin::browse::{self, NewItem, SeenItem},
-    keys::PLACEHOLDER_FLAGS,
-    keys::{KeyPrefix, cas_for_client, slot},
+    keys::{KeyPrefix, PLACEHOLDER_FLAGS, cas_for_client, slot},
     node::NodeOutcome,
 };
 use memdeck_store::Result;
@@ -110,7 +109,7 @@ impl KeyService {
             return Err(Problem::invalid("if_absent", message));
         }
         browse::write_delete(&key, &mut Vec::new()).ok_or_else(unnameable_key)?;
-        let (catalog, node) = self.deciding_node(&space, &key).await?;
+        let (catalog, KeyLocation { node, .. }) = self.locate(&space, &key).await?;
         let size: String = plural(value.len(), "byte");
         let object = format!("{size} as {} in {}", key_text(&key), space.title);
         let store = async {
@@ -146,7 +145,7 @@ impl KeyService {
         let space = self.space(actor, space, Permission::ManageBuckets).await?;
         let (key, mut command) = (parse_key("key", key, 1)?, Vec::new());
         browse::write_delete(&key, &mut command).ok_or_else(unnameable_key)?;
-        let (catalog, node) = self.deciding_node(&space, &key).await?;
+        let (catalog, KeyLocation { node, .. }) = self.locate(&space, &key).await?;
         let delete = async {
             match ItemWriter::open(self, &catalog, &space, node)?.send_one(&command).await? {
                 NodeOutcome::Done => Ok(()),
@@ -158,23 +157,14 @@ impl KeyService {
         self.audited(actor, &space, action, delete).await
     }
 
-    async fn deciding_node(&self, space: &KeyScope, key: &[u8]) -> Result<(Catalog, NodeId)> {
+    async fn locate(&self, space: &KeyScope, key: &[u8]) -> Result<(Catalog, KeyLocation)> {
         let catalog = self.catalogs.load(space.cluster).await?;
-        let node: NodeId = self.locate(&catalog, space, key)?.node;
-        Ok((catalog, node))
-    }
-
-    fn locate(&self, catalog: &Catalog, space: &KeyScope, key: &[u8]) -> Result<KeyLocation> {
-        match space.holder {
-            KeyHolder::Cluster => {
-                Err(Problem::invalid("key", "Look for an unmanaged key on its node."))
-            }
+        let refuse = |message: &str| Err(Problem::invalid("key", message));
+        let location: KeyLocation = match space.holder {
+            KeyHolder::Cluster => return refuse("Look for an unmanaged key on its node."),
             KeyHolder::Node(node) => match catalog.owner(node, key) {
-                KeyOwner::Unmanaged => Ok(KeyLocation { node, stored: key.to_vec(), epoch: None }),
-                _ => Err(Problem::invalid(
-                    "key",
-                    "That key is Memdeck's own. Look for it in its bucket.",
-                )),
+                KeyOwner::Unmanaged => KeyLocation { node, stored: key.to_vec(), epoch: None },
+                _ => return refuse("That key is Memdeck's own. Look for it in its bucket."),
             },
             KeyHolder::Bucket(bucket) => {
                 let (namespace, slot) =
@@ -184,9 +174,10 @@ impl KeyService {
                     .ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;
                 let mut stored: Vec<u8> = Vec::new();
                 KeyPrefix { namespace, slot, epoch: replica.epoch }.write_key(key, &mut stored);
-                Ok(KeyLocation { node: replica.node, stored, epoch: Some(replica.epoch) })
+                KeyLocation { node: replica.node, stored, epoch: Some(replica.epoch) }
             }
-        }
+        };
+        Ok((catalog, location))
     }
 
     async fn fetch(
@@ -196,8 +187,7 @@ impl KeyService {
         key: &[u8],
         with_value: bool,
     ) -> Result<Option<(Item, Vec<u8>)>> {
-        let catalog = self.catalogs.load(space.cluster).await?;
-        let location = self.locate(&catalog, space, key)?;
+        let (catalog, location) = self.locate(space, key).await?;
         let mut pipelines = Pipelines::new(&catalog, &self.catalogs.meters);
         let redact = |problem: Problem| redaction::problem(actor, problem);
         let mut seen = peek(&catalog, &mut pipelines, &location, false).await.map_err(redact)?;
@@ -242,10 +232,8 @@ async fn peek(
     });
     asked.await.map_err(|error| scan_problem(catalog, &error))?;
     if refused {
-        return Err(unavailable(redaction::about_node(
-            catalog.name(*node),
-            "refused the look-up.",
-        )));
+        let name: &str = catalog.name(*node);
+        return Err(unavailable(redaction::about_node(name, "refused the look-up.")));
     }
     if let Some(item) = seen.as_ref().filter(|item| item.won_recache) {
         command.clear();

@@ -189,9 +189,8 @@ impl KeyService {
                 let snapshot: Arc<Snapshot> = self.hub.snapshot();
                 let own =
                     snapshot.buckets.iter().find(|it| job.space.holder == KeyHolder::Bucket(it.id));
-                if let Some(bucket) =
-                    snapshot.buckets.iter().find(|it| adopts_from(it, job, &snapshot))
-                {
+                let adopting = snapshot.buckets.iter().find(|it| adopts_from(it, job, &snapshot));
+                if let Some(bucket) = adopting {
                     let message = format!(
                         "The bucket {} is adopting such keys. Flush it, or finish that first.",
                         bucket.name
@@ -273,8 +272,8 @@ impl KeyService {
 /// Whether the deletion `job` is in a bucket that has old servers, or may take its keys from one.
 fn adopts_from(bucket: &BucketRoute, job: &RunningJob, snapshot: &Snapshot) -> bool {
     let Some(old) = &bucket.old_servers else { return false };
-    let clusters = snapshot.clusters.iter().filter(|cluster| cluster.id == job.space.cluster);
-    let mut nodes = clusters.flat_map(|cluster| &cluster.nodes).filter(|node| {
+    let cluster = snapshot.clusters.get(job.space.cluster);
+    let mut nodes = cluster.into_iter().flat_map(|cluster| &cluster.nodes).filter(|node| {
         old.servers.iter().any(|server| server.node.endpoint.address == node.endpoint.address)
     });
     let prefix: &[u8] = old.prefix.as_bytes();

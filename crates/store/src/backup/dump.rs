@@ -4,16 +4,13 @@ use std::{io, mem, path::Path};
 
 use chrono::Utc;
 use futures::TryStreamExt;
-use serde::de::IgnoredAny;
 use sqlx::Connection;
 
 use super::{
     format::{BackupContents, BackupError, BackupPiece, TableRows},
     schema,
 };
-use crate::{
-    DatabaseOptions, Db, OpenError, Result, credentials, database, query::unprepared, vault::Vault,
-};
+use crate::{DatabaseOptions, Db, Result, credentials, database, query::unprepared, vault::Vault};
 
 /// A table is handed over in pieces of this size, or a row more.
 const PIECE_BYTES: usize = 4 << 20;
@@ -39,18 +36,16 @@ pub async fn dump(
         let (name, columns) = (&table.name, table.checked_columns(&contents.tables)?);
         let mut rows =
             db.copy_out_raw(&format!("copy (select {columns} from {name}) to stdout")).await?;
+        let piece = |text: Vec<u8>| BackupPiece::Rows(TableRows { table: name.clone(), text });
         let mut text: Vec<u8> = Vec::new();
         while let Some(row) = rows.try_next().await? {
             text.extend_from_slice(&row);
             if text.len() >= PIECE_BYTES && text.ends_with(b"\n") {
-                write(BackupPiece::Rows(TableRows {
-                    table: name.clone(),
-                    text: mem::take(&mut text),
-                }))?;
+                write(piece(mem::take(&mut text)))?;
             }
         }
         if !text.is_empty() {
-            write(BackupPiece::Rows(TableRows { table: name.clone(), text }))?;
+            write(piece(text))?;
         }
     }
     db.commit().await?;
@@ -59,10 +54,9 @@ pub async fn dump(
 
 /// A backup with another control server's key would look whole until the day it is needed.
 async fn check_key(db: &mut Db, key_file: &Path) -> Result<(), BackupError> {
-    let vault = Vault::read(key_file)
-        .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;
+    let vault = Vault::read(key_file).map_err(credentials::unusable(key_file))?;
     let sealed: Vec<Vec<u8>> = credentials::all_sealed(db).await?;
-    if sealed.is_empty() || sealed.iter().any(|one| vault.unseal::<IgnoredAny>(one).is_some()) {
+    if sealed.is_empty() || sealed.iter().any(|one| vault.opens(one)) {
         return Ok(());
     }
     Err(BackupError::WrongKey(key_file.display().to_string()))

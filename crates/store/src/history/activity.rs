@@ -11,7 +11,7 @@ use memdeck_model::{
 use memdeck_planner::restart_order::ReadCounts;
 
 use super::{reader::rows_of, sums::SampleKind, tiers::time};
-use crate::{Db, Result, sql};
+use crate::{Db, Result, clusters, sql};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
 
@@ -64,8 +64,7 @@ async fn reported_since(db: &mut Db, since: DateTime<Utc>) -> Result<(i64, Range
 
 /// Of all its buckets, from the Unix time `since` on.
 pub async fn reads_of_cluster(db: &mut Db, cluster: ClusterId, since: i64) -> Result<ReadCounts> {
-    let buckets: Vec<i64> =
-        sql!("select id from buckets where cluster_id = $1", cluster.0).values(db).await?;
+    let buckets: Vec<i64> = clusters::bucket_ids(db, cluster).await?;
     let (seconds, times) = reported_since(db, time(since)).await?;
     let mut counts = ReadCounts { seconds: seconds.unsigned_abs(), ..ReadCounts::default() };
     for (_, _, hits, misses, _) in traffic(db, SampleKind::Bucket, Some(&buckets), times).await? {
