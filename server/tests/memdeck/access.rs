@@ -43,12 +43,11 @@ async fn lists_come_in_pages_without_gaps_or_repeats() {
 async fn no_secret_reaches_the_log_or_the_database() {
     let (memdeck, _nodes, bucket) = Memdeck::with_shop(1).await;
     memdeck.log_in("shop", &bucket.secret).unwrap();
-    let issued = memdeck.api.create("/tokens", json!({"name": "ci", "role": "admin"})).await;
-    let token = issued["token"].text();
+    let token: &str = &memdeck.api.create_token("ci", "admin").await;
     let listed = memdeck.api.with_token(Some(token)).read("/buckets").await.to_string();
 
-    let query = sqlx::query_scalar("select schema_to_xml('public', true, false, '')::text");
-    let stored: String = query.fetch_one(&mut memdeck.database().await).await.unwrap();
+    let stored: String =
+        memdeck.query("select schema_to_xml('public', true, false, '')::text").await;
     assert!(stored.contains("$argon2id$"));
     for secret in [&bucket.secret, token, ADMIN_TOKEN, ADMIN_PASSWORD] {
         let texts = [&stored, &listed, &memdeck.log()];

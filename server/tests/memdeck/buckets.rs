@@ -2,7 +2,7 @@
 
 use std::net::TcpListener;
 
-use crate::prelude::*;
+use crate::{harness::merged, prelude::*};
 
 #[tokio::test]
 async fn bad_input_blames_its_field_and_changes_nothing() {
@@ -31,8 +31,7 @@ async fn bad_input_blames_its_field_and_changes_nothing() {
         (json!({"port": 70_000}), 422, "port", "65535"),
         (json!({"networks": ["10.0.0.0/33"]}), 422, "networks", "not a network"),
     ] {
-        let mut body = json!({"name": "new", "quota_mb": 1});
-        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let body = merged(json!({"name": "new", "quota_mb": 1}), fields);
         api.post("/buckets", body).await.refused(status, field, words);
     }
     let change = json!({"quota_mb": 21});

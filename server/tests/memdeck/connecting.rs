@@ -6,11 +6,8 @@ use crate::prelude::*;
 
 /// The `ITEM` lines of a `stats cachedump`.
 fn dump(client: &mut Client, limit: u32) -> Vec<String> {
-    let mut lines = vec![client.ask(&format!("stats cachedump 1 {limit}"))];
-    while lines.last().unwrap().starts_with("ITEM ") {
-        lines.push(client.line());
-    }
-    assert_eq!(lines.pop().unwrap(), "END");
+    let lines = client.ask_until(&format!("stats cachedump 1 {limit}"), "END");
+    assert!(lines.iter().all(|line| line.starts_with("ITEM ")));
     lines
 }
 
@@ -28,8 +25,8 @@ fn get_all_keys(port: u16) -> Option<BTreeSet<String>> {
 
 #[tokio::test]
 async fn the_command_line_gives_the_address_and_every_snippet() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let (shell, shop) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await);
+    let (memdeck, _nodes, shop) = Memdeck::with_shop(1).await;
+    let shell = Shell::of(&memdeck);
     let [own, shared] =
         [shop.port, memdeck.launch.gateway_port].map(|port| format!("127.0.0.1:{port}"));
     shell.run("bucket add blog --quota-mb 1");
@@ -63,7 +60,7 @@ async fn a_buckets_stats_are_those_of_its_page() {
     let mut shop = memdeck.create_sized("shop", 1).await.client();
     let mut blog = memdeck.create_bucket("blog").await.client();
     blog.set("only", "one");
-    (0..150).for_each(|n| shop.set(&format!("key{n}"), &"v".repeat(10_000)));
+    shop.set_many("key", 150, &"v".repeat(10_000));
 
     let [items, bytes, evictions] =
         eventually("the quota has evicted, and both say so", async || {
@@ -81,9 +78,7 @@ async fn a_buckets_stats_are_those_of_its_page() {
 }
 
 fn knows_its_items(client: &mut Client) -> bool {
-    let first = client.ask("stats items");
-    while client.line() != "END" {}
-    first.starts_with("STAT items:1:number ")
+    client.ask_until("stats items", "END")[0].starts_with("STAT items:1:number ")
 }
 
 #[tokio::test]
@@ -140,7 +135,7 @@ async fn a_node_whose_clock_is_an_hour_ahead_is_named_and_keeps_its_items() {
 
     memdeck.add_node(&right).await;
     let findings = eventually("the drift is found", async || {
-        Some(memdeck.api.items("/clusters/default/findings").await).filter(|all| !all.is_empty())
+        Some(memdeck.api.items(FINDINGS).await).filter(|all| !all.is_empty())
     })
     .await;
     let title = format!("The clock of {} is 1 h ahead", drifting.address());

@@ -53,15 +53,11 @@ const STORE: [&str; 5] = ["/store", "=store", "\"store\"", ">store<", "bucket st
 /// Two tenants, of which acme has `shop` and bolt has `store` and `warehouse`, a host, and a browser for each caller.
 async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
     memdeck.add_two_tenants().await;
-    memdeck
-        .create_bucket_with(
-            json!({"name": "warehouse", "tenant": "bolt", "application": "web", "quota_mb": 1}),
-        )
-        .await;
-    let token = memdeck.api.create("/host-tokens", json!({})).await;
-    let join = json!({"name": HOST, "credential": "c".repeat(32), "facts": {}});
-    let joined = memdeck.api.with_token(token["token"].as_str()).post("/agent/join", join).await;
-    assert_eq!(joined.body["id"], 1, "{}", joined.body);
+    let warehouse =
+        json!({"name": "warehouse", "tenant": "bolt", "application": "web", "quota_mb": 1});
+    memdeck.create_bucket_with(warehouse).await;
+    memdeck.join_by_hand(HOST).await;
+    assert_eq!(memdeck.api.read("/hosts/1").await["name"], HOST);
     let nobody = Browser::new(memdeck);
     let mut callers = vec![
         ("a wrong cookie", Browser { cookie: "memdeck_login=wrong".to_owned(), ..nobody.clone() }),

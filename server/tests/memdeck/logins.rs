@@ -26,7 +26,7 @@ async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
     assert!(door.log_in("a-password-in-the-wrong-field", "x").await.is_err());
     door.log_in("dev", "a-better-password").await.unwrap();
 
-    let failed = memdeck.api.items("/events?kind=user.login-failed").await;
+    let failed = memdeck.events("user.login-failed").await;
     let subjects: Vec<_> = failed.iter().map(|event| event["subject"].text()).collect();
     assert_eq!(subjects, ["", "dev"]);
     let mistyped = memdeck.await_event("user.password-change-failed").await;
@@ -43,14 +43,11 @@ async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
 
 /// Waits until `count` statements about a password wait for a lock.
 async fn await_queued(memdeck: &Memdeck, count: i64) {
-    const QUEUED: &str = "select count(*) from pg_stat_activity
-                          where wait_event_type = 'Lock' and query like '%password_hash%'";
-    let mut db = memdeck.database().await;
-    until("they wait for the user's row", async || {
-        let queued: i64 = sqlx::query_scalar(QUEUED).fetch_one(&mut db).await.unwrap();
-        queued >= count
-    })
-    .await;
+    let are_queued = format!(
+        "select count(*) >= {count} from pg_stat_activity
+         where wait_event_type = 'Lock' and query like '%password_hash%'"
+    );
+    memdeck.await_query("they wait for the user's row", &are_queued).await;
 }
 
 #[tokio::test]
@@ -86,17 +83,15 @@ async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
 #[tokio::test]
 async fn a_password_that_postgres_fails_to_check_counts_as_no_wrong_guess() {
     let memdeck = Memdeck::start().await;
-    let (door, mut db) = (Browser::new(&memdeck), memdeck.database().await);
+    let door = Browser::new(&memdeck);
     let owner = Browser::of(&memdeck, "dev", Role::Viewer, None).await;
     let wanted = json!({"current": PASSWORD, "new": "a-better-password"});
-    let away = "alter table users rename password_hash to away";
-    execute(&mut db, away).await;
+    memdeck.execute("alter table users rename password_hash to away").await;
     for _ in 0..12 {
         assert_eq!(owner.call("change-password", &wanted).await.unwrap_err(), "internal");
         assert!(door.log_in("dev", PASSWORD).await.is_err());
     }
-    let back = "alter table users rename away to password_hash";
-    execute(&mut db, back).await;
+    memdeck.execute("alter table users rename away to password_hash").await;
     door.log_in("dev", PASSWORD).await.unwrap();
 }
 

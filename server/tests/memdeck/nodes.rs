@@ -16,8 +16,7 @@ async fn nodes_come_and_go_under_one_connection_and_no_read_is_stale() {
         visiting = match visiting {
             None => Some(memdeck.add_node(&visitor).await),
             Some(id) => {
-                let started = memdeck.api.delete(&format!("/nodes/{id}")).await.expect(202);
-                memdeck.await_operation(&started).await;
+                memdeck.remove_node(id).await;
                 None
             }
         };
@@ -78,7 +77,7 @@ async fn a_hung_node_is_down_and_delays_no_other() {
     nodes[0].resume();
     assert!(memdeck.await_node_state(1, "active").await["problem"].is_null());
     memdeck.await_event("node.up").await;
-    assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
+    assert_eq!(memdeck.events("node.restarted").await.len(), 0);
 }
 
 #[tokio::test]

@@ -16,8 +16,7 @@ async fn topology_buckets_history_and_values_outlive_a_restart() {
     memdeck.await_samples(CLUSTER).await;
 
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        memdeck.stop(signal);
-        memdeck.start_again().await;
+        memdeck.restart(signal).await;
 
         let mut client = memdeck.log_in("shop", &bucket.secret).unwrap();
         assert!((0..50).all(|n| client.get(&format!("k{n}")) == Some(n.to_string())));
@@ -64,19 +63,15 @@ async fn a_database_from_a_newer_release_is_refused() {
 #[tokio::test]
 async fn a_password_reset_refuses_a_database_of_another_release() {
     let mut memdeck = Memdeck::start().await;
-    memdeck.stop(Signal::SIGTERM);
-    let mut db = memdeck.database().await;
+    let mut db = memdeck.stop_at_migration(4).await;
     let reset = || {
         Run::spawn(|command| {
             command.arg("reset-password").arg("--data-dir").arg(memdeck.launch.data_dir());
             command.arg("--database-url").arg(memdeck.postgres.url())
         })
     };
-    execute(&mut db, "drop schema public cascade; create schema public").await;
-    sqlx::migrate!("../migrations").run_to(4, &mut db).await.unwrap();
     reset().fails_with("from an older Memdeck");
-    let last = sqlx::query_scalar::<_, i64>("select max(version) from _sqlx_migrations");
-    assert_eq!(last.fetch_one(&mut db).await.unwrap(), 4);
+    assert_eq!(memdeck.query::<i64>("select max(version) from _sqlx_migrations").await, 4);
 
     execute(&mut db, FUTURE_MIGRATION).await;
     reset().fails_with("upgraded by a newer Memdeck");

@@ -7,8 +7,8 @@ pub use serde_json::{Value, json};
 pub use tempfile::{TempDir, tempdir};
 
 pub use crate::harness::{
-    ADMIN_PASSWORD, ADMIN_TOKEN, Api, BINARY, Bucket, CLUSTER, Client, Memdeck, NODES, OPERATIONS,
-    PATIENCE, REBALANCES, RESILIENCE, Reply, Run, Shell, Unwrapped, assert_fields, assert_row,
-    browser::Browser, eventually, execute, first_position, node_of, node_with, sum, time, until,
-    web_client,
+    ADMIN_PASSWORD, ADMIN_TOKEN, Api, BINARY, Background, Bucket, CLUSTER, Client, FINDINGS,
+    Memdeck, NODES, OPERATIONS, PATIENCE, PREVIEWS, REBALANCES, RESILIENCE, Reply, Run, Shell,
+    Unwrapped, assert_fields, assert_row, browser::Browser, eventually, execute, first_position,
+    node_of, node_with, operation_path, stat_of, sum, time, total, until, web_client,
 };

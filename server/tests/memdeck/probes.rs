@@ -3,27 +3,18 @@
 use std::{
     collections::HashSet,
     io::{BufRead, BufReader, Write},
-    net::TcpListener,
     os::unix::fs::PermissionsExt,
-    thread,
 };
 
-use crate::prelude::*;
+use crate::{harness::listen, prelude::*};
 
 /// A server that answers each line as `script` says, for replies that no real node gives.
 fn scripted(script: fn(&str) -> &'static str) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    thread::spawn(move || {
-        for stream in listener.incoming().flatten() {
-            thread::spawn(move || {
-                for line in BufReader::new(&stream).lines().map_while(Result::ok) {
-                    let _ = (&stream).write_all(script(&line).as_bytes());
-                }
-            });
+    listen(move |stream| {
+        for line in BufReader::new(&stream).lines().map_while(Result::ok) {
+            let _ = (&stream).write_all(script(&line).as_bytes());
         }
-    });
-    address
+    })
 }
 
 async fn add(memdeck: &Memdeck, node: Value) -> Reply {
@@ -90,7 +81,7 @@ async fn a_figure_that_a_node_withholds_is_unknown() {
     assert_eq!([&point["hits"], &point["items"]], [0, 2]);
     let withheld = ["misses", "evictions", "ops", "bytes"];
     assert!(withheld.iter().all(|field| point[field].is_null()), "{point}");
-    let node = memdeck.api.read("/nodes/1").await;
+    let node = memdeck.node(1).await;
     assert_eq!([&node["state"], &node["facts"]["version"]], ["active", "1.6.9 (Distro)"]);
     memdeck.api.get("/nodes/1/settings").await.refused(404, "", "does not give");
 }
@@ -135,9 +126,8 @@ async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
     bucket.client().set("k", "v");
     memdeck.restart(Signal::SIGTERM).await;
     assert_eq!(bucket.client().get("k").unwrap(), "v");
-    let query =
-        sqlx::query_scalar("select encode(sealed_login, 'escape') || nodes::text from nodes");
-    let stored: String = query.fetch_one(&mut memdeck.database().await).await.unwrap();
+    let sealed = "select encode(sealed_login, 'escape') || nodes::text from nodes";
+    let stored: String = memdeck.query(sealed).await;
     assert!(!stored.contains("node-password") && !memdeck.log().contains("node-password"));
 }
 
@@ -147,7 +137,7 @@ async fn a_password_is_never_stored_on_a_node_that_wants_none() {
     let node = Memcached::start().unwrap();
     let form = json!({"address": node.address(), "username": "ops", "password": "secret"});
     add(&memdeck, form).await.refused(422, "username", "no login");
-    assert_eq!(Client::connect(node.port()).stat("cmd_set"), 0);
+    assert_eq!(stat_of(&node, "cmd_set"), 0);
 }
 
 #[tokio::test]
@@ -190,14 +180,12 @@ async fn a_name_that_is_taken_is_refused_by_the_preview_and_a_dead_node_is_not_b
     let new = [(); 2].map(|()| Memcached::start().unwrap());
     for (names, field) in [(["First", "b"], "add.0.name"), (["b", "B"], "add.1.name")] {
         let add = [0, 1].map(|at| json!({"address": new[at].address(), "name": names[at]}));
-        let preview = memdeck.api.post("/clusters/default/previews", json!({"add": add})).await;
+        let preview = memdeck.api.post(PREVIEWS, json!({"add": add})).await;
         preview.refused(409, field, "already named");
     }
 
     // As a port forward does whose memcached has been killed.
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    thread::spawn(move || listener.incoming().for_each(drop));
+    let address = listen(drop);
     let said = add(&memdeck, json!({"address": address})).await.refused(422, "address", "closed");
     nodes[0].kill();
     let problem = memdeck.await_node_state(1, "down").await["problem"].to_string();

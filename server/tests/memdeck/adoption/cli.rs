@@ -4,14 +4,6 @@ use crate::prelude::*;
 
 const KEYS: usize = 300;
 
-fn fill(client: &mut Client) {
-    (0..KEYS).for_each(|n| client.set(&format!("k{n}"), "v"));
-}
-
-fn hits(client: &mut Client) -> usize {
-    (0..KEYS).filter(|n| client.get(&format!("k{n}")).is_some()).count()
-}
-
 /// Creates `shop`, which shares `old` as Dalli does, and connects to it.
 fn share(shell: &Shell, old: &[Memcached]) -> Client {
     let (port, servers) = (free_port().unwrap(), list(old));
@@ -31,9 +23,9 @@ async fn the_commands_take_an_adoption_from_its_preview_to_its_finish() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (shell, old) = (Shell::of(&memdeck), [(); 3].map(|()| node_of(64)));
     let mut shop = share(&shell, &old);
-    fill(&mut shop);
-    let on_old_servers =
-        || old.iter().map(|server| hits(&mut Client::connect(server.port()))).sum::<usize>();
+    shop.set_many("k", KEYS, "v");
+    let hits_on = |server: &Memcached| Client::connect(server.port()).count_hits("k", KEYS);
+    let on_old_servers = || old.iter().map(hits_on).sum::<usize>();
 
     let preview = shell.json(&format!("adoption preview --servers {}", list(&old)));
     assert_fields(&preview, json!({"hashing": "dalli", "matched": 1.0, "keys": KEYS}));
@@ -42,8 +34,7 @@ async fn the_commands_take_an_adoption_from_its_preview_to_its_finish() {
     assert!(shell.at_terminal("adoption preview - < servers.txt", "").contains("dalli"));
     let unexplained = format!("adoption preview --servers {} --prefix stray", list(&old));
     for server in &old {
-        let mut direct = Client::connect(server.port());
-        (0..KEYS).for_each(|n| direct.set(&format!("stray{n}"), "v"));
+        Client::connect(server.port()).set_many("stray", KEYS, "v");
     }
     shell.fails(8, &unexplained, "No hashing fits");
     shell.fails(2, "adoption preview", "required");
@@ -64,7 +55,7 @@ async fn the_commands_take_an_adoption_from_its_preview_to_its_finish() {
     assert!(shell.at_terminal("adoption finish shop", "n\n").contains("no way back"));
     assert_eq!(state(), "taken_over");
     shell.run("adoption finish shop --delete-old-keys");
-    assert_eq!((state(), on_old_servers(), hits(&mut shop)), (Value::Null, 0, KEYS));
+    assert_eq!((state(), on_old_servers(), shop.count_hits("k", KEYS)), (Value::Null, 0, KEYS));
 }
 
 #[tokio::test]
@@ -74,12 +65,12 @@ async fn a_take_over_warns_of_direct_writes_and_a_person_can_call_it_off() {
     share(&shell, &old);
     let mut writer = Client::connect(old[0].port());
     until("direct writes are measured", async || {
-        fill(&mut writer);
+        writer.set_many("k", KEYS, "v");
         let adoption = &memdeck.api.read("/buckets/shop").await["adoption"];
         adoption["direct"]["writes_per_second"].as_f64().is_some_and(|rate| rate > 0.0)
     })
     .await;
-    fill(&mut writer);
+    writer.set_many("k", KEYS, "v");
     let shown = shell.at_terminal("adoption take-over shop", "n\n");
     assert!(shown.contains("Direct writes still arrive"), "{shown}");
     let bucket = shell.json("bucket show shop");
@@ -91,7 +82,7 @@ async fn a_file_neither_holds_nor_ends_an_adoption_nor_waits_for_one() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (shell, old) = (Shell::of(&memdeck), [node_of(64)]);
     shell.write("before.toml", shell.run("export"));
-    fill(&mut share(&shell, &old));
+    share(&shell, &old).set_many("k", KEYS, "v");
     shell.run("adoption take-over shop --keys-per-second 1 --no-wait");
 
     let (shown, note) = shell.exits(0, "apply before.toml --prune");
@@ -111,7 +102,7 @@ async fn a_file_neither_holds_nor_ends_an_adoption_nor_waits_for_one() {
 async fn the_commands_move_and_copy_a_bucket_with_its_keys() {
     let (memdeck, _nodes, mut shop) = Memdeck::with_client(2).await;
     let (mut shell, far) = (Shell::of(&memdeck), node_of(64));
-    fill(&mut shop);
+    shop.set_many("k", KEYS, "v");
     shell.run("cluster add eu");
     shell.run(&format!("node add {} --cluster eu", far.address()));
     shell.variables.push(("MEMDECK_CLUSTER", "eu".into()));
@@ -122,19 +113,19 @@ async fn the_commands_move_and_copy_a_bucket_with_its_keys() {
     shell.run("bucket set shop --cluster eu --copies 1");
     assert_fields(&shell.json("bucket show shop"), json!({"cluster": "eu", "operation_id": null}));
     let secret = shell.run("bucket add twin --quota-mb 8 --copy-from shop");
-    assert_eq!(hits(&mut memdeck.log_in("twin", secret.trim()).unwrap()), KEYS);
-    assert_eq!(hits(&mut shop), KEYS);
+    assert_eq!(memdeck.log_in("twin", secret.trim()).unwrap().count_hits("k", KEYS), KEYS);
+    assert_eq!(shop.count_hits("k", KEYS), KEYS);
 
     shell.fails(2, "bucket set shop --flush", "--cluster");
     shell.run("bucket set shop --cluster default --flush");
-    assert_eq!(hits(&mut shop), 0);
+    assert_eq!(shop.count_hits("k", KEYS), 0);
 }
 
 #[tokio::test]
 async fn a_change_of_copies_that_is_held_up_returns_with_success_and_goes_on() {
     let (memdeck, _nodes, mut shop) = Memdeck::with_client(2).await;
     let (shell, third) = (Shell::of(&memdeck), node_of(64));
-    fill(&mut shop);
+    shop.set_many("k", KEYS, "v");
     let add = format!("node add {} --keys-per-second 1 --no-wait", third.address());
     let rebalance = shell.json(&add)["operation_id"].clone();
     shell.run(&format!("operation pause {rebalance}"));
@@ -146,7 +137,8 @@ async fn a_change_of_copies_that_is_held_up_returns_with_success_and_goes_on() {
     let id = shell.json("bucket show shop")["operation_id"].clone();
     shell.run(&format!("operation cancel {rebalance}"));
     shell.run(&format!("operation wait {id}"));
-    assert_eq!((hits(&mut shop), &shell.json("bucket show shop")["copies"]), (KEYS, &json!(3)));
+    assert_eq!(shop.count_hits("k", KEYS), KEYS);
+    assert_eq!(shell.json("bucket show shop")["copies"], 3);
 }
 
 #[tokio::test]
@@ -156,7 +148,7 @@ async fn a_file_moves_a_bucket_before_it_prunes_its_cluster_and_says_when_it_flu
     shell.run("cluster add eu");
     shell.run(&format!("node add {} --cluster eu", far.address()));
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "cluster": "eu"})).await;
-    fill(&mut shop.client());
+    shop.client().set_many("k", KEYS, "v");
     let bucket =
         format!("[clusters.default]\n[buckets.shop]\nquota_mb = 8\nport = {}\n", shop.port);
 
@@ -164,10 +156,10 @@ async fn a_file_moves_a_bucket_before_it_prunes_its_cluster_and_says_when_it_flu
     let shown = shell.run("apply moved.toml --prune");
     assert!(shown.contains("cluster: eu → default (this moves its keys)"), "{shown}");
     assert!(shown.contains("- cluster eu") && !shown.contains("flush"), "{shown}");
-    assert_eq!(hits(&mut shop.client()), KEYS);
+    assert_eq!(shop.client().count_hits("k", KEYS), KEYS);
     assert_eq!(shell.run("apply moved.toml --prune"), "No difference.\n");
 
     shell.write("given.toml", format!("{bucket}tenant = 'acme'\n[tenants.acme]"));
     assert!(shell.run("apply given.toml").contains("copies: 2 → 1 (this flushes the bucket)"));
-    assert_eq!(hits(&mut shop.client()), 0);
+    assert_eq!(shop.client().count_hits("k", KEYS), 0);
 }

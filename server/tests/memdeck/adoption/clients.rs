@@ -1,11 +1,6 @@
 //! Applications: one that picks each key's server itself, and one that writes all the time.
 
-use std::{
-    collections::BTreeMap,
-    sync::mpsc::{self, RecvTimeoutError},
-    thread::{self, JoinHandle},
-    time::Duration,
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use crate::prelude::*;
 
@@ -84,45 +79,28 @@ impl HashingClient {
 }
 
 /// Sets and deletes keys over one connection, and before each write reads what it last wrote.
-pub struct BusyClient {
-    stop: mpsc::Sender<()>,
-    thread: JoinHandle<LastWrites>,
+/// It panics at an error, a miss or a stale value.
+pub fn busy_client(bucket: &Bucket, prefix: &str) -> Background<LastWrites> {
+    const KEYS: usize = 20;
+    let (mut client, prefix) = (bucket.keys(), format!("{prefix}busy"));
+    Background::start(Duration::from_millis(3), move |goes_on| {
+        let mut last = BTreeMap::<String, Option<String>>::new();
+        for turn in (0..).take_while(|turn| *turn < KEYS || goes_on()) {
+            let key = format!("{prefix}{}", turn % KEYS);
+            let value = last.entry(key.clone()).or_default();
+            assert_eq!(client.get(&key), *value, "{key}");
+            *value = (value.is_none() || turn % 7 != 0).then(|| turn.to_string());
+            match value {
+                Some(value) => client.set(&key, value),
+                None => client.delete(&key),
+            }
+        }
+        LastWrites(last)
+    })
 }
 
 /// None is a key that was deleted.
 pub struct LastWrites(pub BTreeMap<String, Option<String>>);
-
-impl BusyClient {
-    const KEYS: usize = 20;
-
-    pub fn start(bucket: &Bucket, prefix: &str) -> Self {
-        let (mut client, prefix) = (bucket.keys(), format!("{prefix}busy"));
-        let (stop, stopped) = mpsc::channel();
-        let thread = thread::spawn(move || {
-            let (mut last, mut turn) = (BTreeMap::<String, Option<String>>::new(), 0);
-            let rest = || stopped.recv_timeout(Duration::from_millis(3));
-            while turn < Self::KEYS || rest() == Err(RecvTimeoutError::Timeout) {
-                let key = format!("{prefix}{}", turn % Self::KEYS);
-                let value = last.entry(key.clone()).or_default();
-                assert_eq!(client.get(&key), *value, "{key}");
-                *value = (value.is_none() || turn % 7 != 0).then(|| turn.to_string());
-                match value {
-                    Some(value) => client.set(&key, value),
-                    None => client.delete(&key),
-                }
-                turn += 1;
-            }
-            LastWrites(last)
-        });
-        Self { stop, thread }
-    }
-
-    /// Panics if it has met an error, a miss or a stale value.
-    pub fn stop(self) -> LastWrites {
-        drop(self.stop);
-        self.thread.join().unwrap()
-    }
-}
 
 impl LastWrites {
     #[track_caller]

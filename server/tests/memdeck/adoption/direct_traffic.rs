@@ -1,14 +1,11 @@
 //! What reaches the old servers from anyone but Memdeck.
 
-use std::{
-    sync::mpsc::{self, TryRecvError},
-    thread::{self, JoinHandle},
-};
+use std::time::Duration;
 
 use memdeck_local::OldMemcached;
 
 use super::{HASHING, OldFleet};
-use crate::prelude::*;
+use crate::{metrics::scrape, prelude::*};
 
 const WARNINGS: &str = "/events?kind=bucket.direct_writes";
 
@@ -23,39 +20,21 @@ fn rates(direct: &Value) -> Option<(f64, f64)> {
     direct["reads_per_second"].as_f64().zip(direct["writes_per_second"].as_f64())
 }
 
-/// Sends pipelines of every kind of command as fast as they are answered, until it is dropped.
-struct PipelinedLoad(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
-
-impl PipelinedLoad {
-    fn start(bucket: &Bucket, prefix: &str) -> Self {
-        let commands = (0..50).map(|n| {
-            let key = format!("{prefix}{n}");
-            format!(
-                "set {key} 0 0 1\r\n1\r\nget {key} {key}x {key}y\r\nmg {key} v\r\n\
-                 gat 900 {key}\r\nma {key}n N900\r\ndelete {key}\r\n"
-            )
-        });
-        let (pipeline, mut client) = (commands.collect::<String>() + "mn", bucket.client());
-        let (stop, stopped) = mpsc::channel();
-        let thread = thread::spawn(move || {
-            while stopped.try_recv() == Err(TryRecvError::Empty) {
-                let mut line = client.ask(&pipeline);
-                while line != "MN" {
-                    assert!(!line.is_empty(), "the gateway hung up");
-                    line = client.line();
-                }
-            }
-        });
-        Self(Some((stop, thread)))
-    }
-}
-
-impl Drop for PipelinedLoad {
-    fn drop(&mut self) {
-        let (stop, thread) = self.0.take().unwrap();
-        drop(stop);
-        assert!(thread.join().is_ok() || thread::panicking());
-    }
+/// Sends pipelines of every kind of command as fast as they are answered.
+fn pipelined_load(bucket: &Bucket, prefix: &str) -> Background<()> {
+    let commands = (0..50).map(|n| {
+        let key = format!("{prefix}{n}");
+        format!(
+            "set {key} 0 0 1\r\n1\r\nget {key} {key}x {key}y\r\nmg {key} v\r\n\
+             gat 900 {key}\r\nma {key}n N900\r\ndelete {key}\r\n"
+        )
+    });
+    let (pipeline, mut client) = (commands.collect::<String>() + "mn", bucket.client());
+    Background::start(Duration::ZERO, move |goes_on| {
+        while goes_on() {
+            client.ask_until(&pipeline, "MN");
+        }
+    })
 }
 
 /// Every figure is zero, until several windows have had the load.
@@ -112,13 +91,14 @@ async fn gateways_and_a_copy_are_no_direct_traffic_on_any_version() {
     let adopt = json!({"servers": servers, "hashing": HASHING});
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "adopt": adopt})).await;
     shop.keys().fill("old", 3000, "v");
-    let _load = PipelinedLoad::start(&shop, "k");
+    let load = pipelined_load(&shop, "k");
     let slowly = json!({"keys_per_second": 50, "warm_seconds": 600});
     memdeck.ask_step("shop", "take-over", slowly).await.expect(202);
 
     assert_none_under_load(&memdeck, "shop").await;
     assert_eq!(memdeck.adoption_state("shop").await, "copying");
     assert!(memdeck.api.items(WARNINGS).await.is_empty());
+    load.stop();
 }
 
 #[tokio::test]
@@ -131,12 +111,12 @@ async fn other_buckets_on_the_same_servers_are_no_direct_traffic() {
         fleet.0.iter().map(|it| format!("localhost:{}", it.port())).collect();
     let adopt = json!({"servers": servers, "hashing": HASHING, "prefix": "b:"});
     let second = memdeck.create_bucket_with(json!({"name": "second", "adopt": adopt})).await;
-    let _loads = [PipelinedLoad::start(&plain, "k"), PipelinedLoad::start(&second, "b:")];
+    let loads = [pipelined_load(&plain, "k"), pipelined_load(&second, "b:")];
 
     assert_none_under_load(&memdeck, "first").await;
     assert_none_under_load(&memdeck, "second").await;
-    let metrics = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
-    let metrics = metrics.bearer_auth(ADMIN_TOKEN).send().await.unwrap().text().await.unwrap();
+    let (_, metrics) = scrape(&memdeck, ADMIN_TOKEN).await;
     assert!(metrics.contains("memdeck_") && !metrics.contains("=\"-"), "{metrics}");
     assert_eq!(memdeck.api.items(NODES).await.len(), 2);
+    loads.into_iter().for_each(Background::stop);
 }

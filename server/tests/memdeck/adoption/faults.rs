@@ -1,6 +1,6 @@
 //! Moves and adoptions while nodes, old servers and the control server come and go.
 
-use super::{BusyClient, OldFleet, operation_path, server_of};
+use super::{OldFleet, busy_client, server_of};
 use crate::prelude::*;
 
 const PHASES: [&str; 5] = ["queued", "preparing", "copying", "switching", "finishing"];
@@ -26,10 +26,10 @@ async fn a_rebalance_and_a_failover_lose_nothing_of_a_moving_or_a_taken_over_buc
     let moving = memdeck.api.change("/buckets/shop", json!({"cluster": "far"})).await;
     memdeck.await_copying(&moving).await;
 
-    let busy = [&shop, &legacy].map(|bucket| BusyClient::start(bucket, ""));
+    let busy = [&shop, &legacy].map(|bucket| busy_client(bucket, ""));
     nodes.push(node_of(64));
     memdeck.add_node(&nodes[3]).await;
-    let written = busy.map(BusyClient::stop);
+    let written = busy.map(Background::stop);
     assert_kept("v", "rebalanced");
     memdeck.await_copying(&moving).await;
     nodes[0].kill();
@@ -60,8 +60,7 @@ async fn an_old_server_that_is_down_costs_only_its_own_keys_and_is_never_passed_
     flush.refused(503, "", "only in part");
     let answer = memdeck.ask_step("shop", "take-over", json!({})).await.expect(202);
     let address = fleet.0[0].address();
-    let names_it = |it: &Value| it["problem"].as_str().is_some_and(|it| it.contains(&address));
-    memdeck.api.read_until(&operation_path(&answer), "it names the server", names_it).await;
+    memdeck.await_problem(&answer, &address).await;
     assert_ne!(memdeck.adoption_state("shop").await, "taken_over");
 
     fleet.0[0].restart().unwrap();
@@ -75,10 +74,8 @@ async fn an_old_server_that_is_down_costs_only_its_own_keys_and_is_never_passed_
     assert!(client.try_set(key, "x").starts_with("SERVER_ERROR"));
     client.set(&alive[0], "x");
     let finish = memdeck.ask_step("shop", "finish", json!({"delete_old_keys": true})).await;
-    let (path, has_ended) =
-        (operation_path(&finish.expect(202)), |it: &Value| it["state"] != "running");
-    let failed = memdeck.api.read_until(&path, "the deleting gives up", has_ended).await;
-    assert!(failed["state"] == "failed" && names_it(&failed), "{failed}");
+    let failed = memdeck.await_end(&finish.expect(202)).await;
+    assert!(failed["state"] == "failed" && failed["problem"].text().contains(&address), "{failed}");
     assert_eq!(memdeck.adoption_state("shop").await, Value::Null);
     shop.keys().fill("k", 90, "x");
 }
@@ -119,8 +116,8 @@ async fn every_operation_survives_a_kill_of_the_control_server_in_every_phase() 
             it["state"] == "done" || PHASES[place..].contains(&it["phase"].text())
         };
         let mut phases = Vec::new();
-        for path in answers.iter().map(operation_path) {
-            phases.push(memdeck.api.read_until(&path, phase, is_held).await["phase"].take());
+        for answer in &answers {
+            phases.push(memdeck.operation_where(answer, phase, is_held).await["phase"].take());
         }
         assert_eq!(phases[3..5], [phase; 2]);
         for (name, bucket) in &buckets {
@@ -162,16 +159,9 @@ async fn a_restored_adoption_serves_nothing_until_an_operator_resumes_it() {
     let moving = memdeck.api.change("/buckets/shop", json!({"copies": 2})).await;
     let taking = memdeck.take_over_slowly("legacy").await;
     memdeck.await_copying(&moving).await;
-    let (folder, data) = (tempdir().unwrap(), memdeck.launch.data_dir());
-    let url = memdeck.postgres.url().to_owned();
-    let run = |words: &[&str]| {
-        Run::spawn(|command| {
-            command.args(words).arg(folder.path().join("backup")).arg("--data-dir").arg(&data);
-            command.env("MEMDECK_DATABASE_URL", &url)
-        })
-        .succeeds()
-    };
-    run(&["backup"]);
+    let folder = tempdir().unwrap();
+    let backup = folder.path().join("backup");
+    memdeck.run_with_file(&["backup"], &backup);
 
     // From here on the old servers are stale, which the backup cannot know.
     memdeck.hurry(&taking).await;
@@ -179,13 +169,13 @@ async fn a_restored_adoption_serves_nothing_until_an_operator_resumes_it() {
     legacy.keys().fill("k", 50, "w");
     other.keys().fill("k", 50, "w");
     memdeck.stop(Signal::SIGTERM);
-    run(&["restore", "--replace"]);
+    memdeck.run_with_file(&["restore", "--replace"], &backup);
     memdeck.start_again().await;
 
     assert_eq!(memdeck.api.read("/buckets/legacy").await["mode"], "suspended");
     assert_eq!(memdeck.adoption_state("legacy").await, "sharing");
     assert!(!legacy.client().ask("get k1").starts_with("VALUE"));
-    assert_eq!(memdeck.api.read(&operation_path(&taking)).await["state"], "cancelled");
+    assert_eq!(memdeck.operation(&taking).await["state"], "cancelled");
     memdeck.hurry(&moving).await;
     assert_eq!(other.keys().hits("k", 50, ""), 0);
 

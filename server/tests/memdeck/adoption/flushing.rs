@@ -1,6 +1,6 @@
 //! Flushing a bucket that has old servers.
 
-use super::{OldFleet, total};
+use super::OldFleet;
 use crate::prelude::*;
 
 const KEYS: usize = 40;

@@ -11,7 +11,7 @@ mod schemes;
 mod sharing;
 mod taking_over;
 
-pub use self::clients::{BusyClient, HashingClient, server_of};
+pub use self::clients::{HashingClient, busy_client, server_of};
 use crate::prelude::*;
 
 /// The scheme of [`HashingClient`].
@@ -45,16 +45,6 @@ impl OldFleet {
     }
 }
 
-/// One figure of `stats`, summed over `servers`.
-pub fn total(servers: &[Memcached], stat: &str) -> u64 {
-    servers.iter().map(|server| Client::connect(server.port()).stat(stat)).sum()
-}
-
-/// The path of the operation that `answer` names.
-pub fn operation_path(answer: &Value) -> String {
-    format!("/operations/{}", answer["operation_id"])
-}
-
 impl Bucket {
     /// The same client as goes to old servers, with the bucket's port as its only server.
     pub fn keys(&self) -> HashingClient {
@@ -80,7 +70,7 @@ impl Memdeck {
 
     /// Takes such a step, and gives its operation once that is done.
     pub async fn step(&self, bucket: &str, step: &str) -> Value {
-        self.await_operation(&self.ask_step(bucket, step, json!({})).await.expect(202)).await
+        self.operate(&format!("/buckets/{bucket}/adoption/{step}"), json!({})).await
     }
 
     /// Starts a take-over at 5 keys a second, and waits until some have been copied.
@@ -97,18 +87,7 @@ impl Memdeck {
             assert_eq!(it["state"], "running", "{it}");
             it["phase"] == "copying" && it["keys_done"].as_u64() > Some(0)
         };
-        self.api.read_until(&operation_path(answer), "it copies", copies).await
-    }
-
-    /// Lifts the throttle unless the operation has ended, and gives it once it is done.
-    pub async fn hurry(&self, answer: &Value) -> Value {
-        self.api.patch(&operation_path(answer), json!({"keys_per_second": null})).await;
-        self.await_operation(answer).await
-    }
-
-    /// Asks for `pause`, `resume` or `cancel`, and gives the operation.
-    pub async fn steer(&self, answer: &Value, how: &str) -> Value {
-        self.api.post(&format!("{}/{how}", operation_path(answer)), json!({})).await.expect(200)
+        self.operation_where(answer, "it copies", copies).await
     }
 
     /// Creates a cluster of new nodes.

@@ -1,6 +1,6 @@
 //! Giving a bucket other copies or another cluster, and copying it into a new one.
 
-use super::{BusyClient, operation_path, total};
+use super::busy_client;
 use crate::prelude::*;
 
 /// In base64: `a b`, a line break with a zero byte, and `100%`.
@@ -10,7 +10,7 @@ const ODD_KEYS: [&str; 3] = ["YSBi", "DQoA", "MTAwJQ=="];
 async fn a_bucket_changes_copies_and_cluster_with_its_keys_port_secret_and_connections() {
     let (memdeck, nodes, shop) = Memdeck::with_shop(3).await;
     let far = memdeck.add_cluster("far", 2, 64).await;
-    let (mut keys, busy) = (shop.keys(), BusyClient::start(&shop, ""));
+    let (mut keys, busy) = (shop.keys(), busy_client(&shop, ""));
     let mut logged_in = memdeck.log_in("shop", &shop.secret).unwrap();
     let prefixes = ["k", "{user:7}:", &"k".repeat(248), "~AAAAAAAAAAAA"];
     prefixes.iter().for_each(|prefix| keys.fill(prefix, 50, "v"));
@@ -61,7 +61,7 @@ async fn a_move_can_be_replaced_cancelled_or_flushed_and_an_earlier_cas_value_st
     }
 
     keys.fill("k", 100, "v");
-    let busy = BusyClient::start(&shop, "");
+    let busy = busy_client(&shop, "");
     memdeck.throttle_new_moves(Some(5)).await;
     let cancelled = change(json!({"cluster": "far"})).await;
     memdeck.await_copying(&cancelled).await;
@@ -74,7 +74,7 @@ async fn a_move_can_be_replaced_cancelled_or_flushed_and_an_earlier_cas_value_st
     let first = change(json!({"cluster": "far"})).await;
     memdeck.await_copying(&first).await;
     let second = change(json!({"copies": 2})).await;
-    assert_eq!(api.read(&operation_path(&first)).await["state"], "cancelled");
+    assert_eq!(memdeck.operation(&first).await["state"], "cancelled");
     memdeck.hurry(&second).await;
     assert_fields(&api.read("/buckets/shop").await, json!({"cluster": "far", "copies": 2}));
     assert_eq!(keys.hits("k", 100, "v"), 100);
@@ -127,7 +127,7 @@ async fn a_copy_starts_with_the_originals_keys_and_then_goes_its_own_way() {
         acme.create("/buckets", json!({"name": "late", "quota_mb": 1, "copy_from": "shop"})).await;
     memdeck.await_copying(&late).await;
     memdeck.api.change("/buckets/shop", json!({"tenant": "bolt"})).await;
-    assert_eq!(memdeck.api.read(&operation_path(&late)).await["state"], "cancelled");
+    assert_eq!(memdeck.operation(&late).await["state"], "cancelled");
 
     // A copy of a copy, elsewhere, outlives both.
     memdeck.throttle_new_moves(None).await;

@@ -1,10 +1,5 @@
 //! Adopting from servers that have no meta commands.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
 use memdeck_local::OldMemcached;
 
 use super::{HASHING, HashingClient};
@@ -21,35 +16,9 @@ const GET_AND_TOUCH: u8 = 0x1d;
 const NOT_FOUND: u16 = 1;
 const EXISTS: u16 = 2;
 
-struct BinaryPackets(TcpStream);
-
-impl BinaryPackets {
-    fn connect(port: u16) -> Self {
-        let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self(stream)
-    }
-
-    /// Gives the response's status, its CAS value, and its extras and value.
-    fn ask(&mut self, opcode: u8, key: &str, body: [&[u8]; 2], cas: u64) -> (u16, u64, Vec<u8>) {
-        let ([extras, value], key) = (body, key.as_bytes());
-        let length = u32::try_from(extras.len() + key.len() + value.len()).unwrap().to_be_bytes();
-        let start = [0x80, opcode, 0, key.len() as u8, extras.len() as u8, 0, 0, 0];
-        let packet =
-            [&start[..], &length, &[0; 4], &cas.to_be_bytes(), extras, key, value].concat();
-        self.0.write_all(&packet).unwrap();
-        let mut head = [0; 24];
-        self.0.read_exact(&mut head).unwrap();
-        let mut body = vec![0; u32::from_be_bytes(head[8..12].try_into().unwrap()) as usize];
-        self.0.read_exact(&mut body).unwrap();
-        let cas = u64::from_be_bytes(head[16..].try_into().unwrap());
-        (u16::from_be_bytes([head[6], head[7]]), cas, body)
-    }
-}
-
 /// Uses each kind of command through the bucket, and looks for its effect on the old servers.
 fn use_every_command(bucket: &Bucket, direct: &mut HashingClient, key: &str) {
-    let (mut text, mut binary) = (bucket.client(), BinaryPackets::connect(bucket.port));
+    let (mut text, mut binary) = (bucket.client(), bucket.client());
     assert_eq!(text.ask(&format!("set {key} 4000000000 0 1\r\n5")), "STORED");
     assert_eq!(text.ask(&format!("incr {key} 2")), "7");
     assert_eq!([text.ask(&format!("mg {key} f v")), text.line()], ["VA 1 f4000000000", "7"]);
@@ -57,28 +26,23 @@ fn use_every_command(bucket: &Bucket, direct: &mut HashingClient, key: &str) {
     assert_eq!(touched, [&format!("VALUE {key} 4000000000 1"), "7", "END"]);
     assert_eq!(direct.get(key).as_deref(), Some("7"));
 
-    let (status, cas, body) = binary.ask(GET, key, [&[], &[]], 0);
+    let (status, cas, body) = binary.packet(GET, key, [&[], &[]], 0);
     assert_eq!((status, &body[4..]), (0, &b"7"[..]));
-    assert_eq!(binary.ask(SET, key, [&[0; 8], b"new"], cas).0, 0);
-    assert_eq!(binary.ask(SET, key, [&[0; 8], b"late"], cas).0, EXISTS);
-    assert_eq!(binary.ask(DELETE, key, [&[], &[]], cas).0, EXISTS);
+    assert_eq!(binary.packet(SET, key, [&[0; 8], b"new"], cas).0, 0);
+    assert_eq!(binary.packet(SET, key, [&[0; 8], b"late"], cas).0, EXISTS);
+    assert_eq!(binary.packet(DELETE, key, [&[], &[]], cas).0, EXISTS);
     assert_eq!(direct.get(key).as_deref(), Some("new"));
-    let (status, cas, body) = binary.ask(GET_AND_TOUCH, key, [&900_u32.to_be_bytes(), &[]], 0);
+    let (status, cas, body) = binary.packet(GET_AND_TOUCH, key, [&900_u32.to_be_bytes(), &[]], 0);
     assert_eq!((status, &body[4..]), (0, &b"new"[..]));
-    assert_eq!(binary.ask(DELETE, key, [&[], &[]], cas).0, 0);
-    assert_eq!((binary.ask(GET, key, [&[], &[]], 0).0, direct.get(key)), (NOT_FOUND, None));
+    assert_eq!(binary.packet(DELETE, key, [&[], &[]], cas).0, 0);
+    assert_eq!((binary.packet(GET, key, [&[], &[]], 0).0, direct.get(key)), (NOT_FOUND, None));
 
     let count = [&3_u64.to_be_bytes()[..], &20_u64.to_be_bytes(), &[0; 4]].concat();
     for expected in [20_u64, 23] {
-        let (status, _, body) = binary.ask(INCREMENT, key, [&count, &[]], 0);
+        let (status, _, body) = binary.packet(INCREMENT, key, [&count, &[]], 0);
         assert_eq!((status, body), (0, expected.to_be_bytes().to_vec()));
     }
     assert_eq!(direct.get(key).as_deref(), Some("23"));
-}
-
-fn seconds_left(client: &mut Client, key: &str) -> i64 {
-    let reply = client.ask(&format!("mg {key} t"));
-    reply.strip_prefix("HD t").unwrap_or_else(|| panic!("{key}: {reply}")).parse().unwrap()
 }
 
 async fn adopt_from(version: &str) {
@@ -95,6 +59,14 @@ async fn adopt_from(version: &str) {
     let read_all = |client: &mut Client| {
         (0..KEYS).for_each(|n| assert_eq!(client.get(&format!("k{n}")), Some(format!("v{n}"))));
     };
+    let read_until_taken_over = async |client: &mut Client, answer: &Value| {
+        until("it has taken over", async || {
+            read_all(client);
+            memdeck.adoption_state("shop").await == "taken_over"
+        })
+        .await;
+        memdeck.await_operation(answer).await;
+    };
 
     read_all(&mut client);
     use_every_command(&shop, &mut direct, "sharing");
@@ -103,25 +75,19 @@ async fn adopt_from(version: &str) {
 
     let warm = json!({"warm_seconds": 8, "unknown_ttl_seconds": UNKNOWN_TTL});
     let answer = memdeck.ask_step("shop", "take-over", warm).await.expect(202);
-    let is_copying = |it: &Value| it["phase"] == "copying";
-    memdeck.api.read_until(&super::operation_path(&answer), "it copies", is_copying).await;
+    memdeck.operation_where(&answer, "it copies", |it| it["phase"] == "copying").await;
     assert_eq!(client.ask("set written 0 300 1\r\nx"), "STORED");
     use_every_command(&shop, &mut direct, "copying");
-    until("it has taken over", async || {
-        read_all(&mut client);
-        memdeck.adoption_state("shop").await == "taken_over"
-    })
-    .await;
-    memdeck.await_operation(&answer).await;
+    read_until_taken_over(&mut client, &answer).await;
 
     read_all(&mut client);
     assert_eq!(client.ask("mg k7 f"), "HD f7");
-    assert!((200..=302).contains(&seconds_left(&mut client, "written")));
+    assert!((200..=302).contains(&client.seconds_left("written")));
     if lists_keys {
-        assert!((1900..=2003).contains(&seconds_left(&mut client, "unread")));
+        assert!((1900..=2003).contains(&client.seconds_left("unread")));
     } else {
         assert_eq!(client.get("unread"), None);
-        assert!((UNKNOWN_TTL - 100..=UNKNOWN_TTL).contains(&seconds_left(&mut client, "k0")));
+        assert!((UNKNOWN_TTL - 100..=UNKNOWN_TTL).contains(&client.seconds_left("k0")));
     }
     use_every_command(&shop, &mut direct, "taken_over");
     assert_eq!(client.ask("set brief 0 2 1\r\nx"), "STORED");
@@ -134,12 +100,7 @@ async fn adopt_from(version: &str) {
 
     let answer =
         memdeck.ask_step("shop", "take-over", json!({"warm_seconds": 5})).await.expect(202);
-    until("it has taken over again", async || {
-        read_all(&mut client);
-        memdeck.adoption_state("shop").await == "taken_over"
-    })
-    .await;
-    memdeck.await_operation(&answer).await;
+    read_until_taken_over(&mut client, &answer).await;
     memdeck.step("shop", "finish").await;
     read_all(&mut client);
     client.set("k0", "after");

@@ -7,7 +7,7 @@ use self::real_clients::{ClientServer, fill, twemproxy_file, varied_keys};
 use super::{HASHING, OldFleet};
 use crate::prelude::*;
 
-const PREVIEWS: &str = "/adoption-previews";
+const ADOPTION_PREVIEWS: &str = "/adoption-previews";
 const KEYS: usize = 900;
 
 /// A preview's `question` finds every key that the client of `scheme` writes, and so does a bucket.
@@ -19,14 +19,12 @@ async fn assert_adopted(
 ) {
     let keys = varied_keys(scheme, KEYS);
     fill(scheme, servers, &keys);
-    let preview = memdeck.api.post(PREVIEWS, question.clone()).await.expect(200);
+    let preview = memdeck.api.post(ADOPTION_PREVIEWS, question.clone()).await.expect(200);
     // Some schemes are the same on some servers. The others then stand in a note.
     let named = format!("{} {}", preview["hashing"].as_str().unwrap(), preview["notes"]);
     assert!(named.split([' ', ',', '.']).any(|word| word == scheme), "{scheme}: {preview}");
-    assert_fields(
-        &preview,
-        json!({"matched": 1.0, "keys": KEYS, "estimated": false, "fits": true}),
-    );
+    let expected = json!({"matched": 1.0, "keys": KEYS, "estimated": false, "fits": true});
+    assert_fields(&preview, expected);
     let name = format!("b{}", servers[0].1);
     let bucket =
         memdeck.create_bucket_with(json!({"name": name, "quota_mb": 1, "adopt": question})).await;
@@ -35,15 +33,9 @@ async fn assert_adopted(
     assert_eq!(found.count(), KEYS, "{scheme}");
 }
 
-async fn start() -> (Memdeck, Memcached) {
-    let (memdeck, node) = (Memdeck::start().await, node_of(64));
-    memdeck.operate(REBALANCES, json!({"add": [{"address": node.address()}]})).await;
-    (memdeck, node)
-}
-
 #[tokio::test]
 async fn each_client_is_named_and_all_its_keys_are_found() {
-    let (memdeck, _node) = start().await;
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     for scheme in [
         "twemproxy-ketama-fnv1a_64",
         "twemproxy-modula-murmur",
@@ -67,7 +59,7 @@ async fn each_client_is_named_and_all_its_keys_are_found() {
 
 #[tokio::test]
 async fn twemproxys_file_gives_names_weights_and_a_hash_tag() {
-    let ((memdeck, _node), fleet) = (start().await, OldFleet::start());
+    let ((memdeck, _nodes), fleet) = (Memdeck::with_nodes(1).await, OldFleet::start());
     let shares = fleet.0.iter().zip([(3, "zz"), (1, "alpha"), (7, "b")]);
     let servers: Vec<_> =
         shares.map(|(it, (weight, name))| ("127.0.0.1", it.port(), weight, name)).collect();
@@ -76,31 +68,32 @@ async fn twemproxys_file_gives_names_weights_and_a_hash_tag() {
     assert_adopted(&memdeck, scheme, &servers, json!({"text": file})).await;
 
     let wrong = json!({"text": file.replace("jenkins", "md5")});
-    assert_eq!(memdeck.api.post(PREVIEWS, wrong).await.expect(200)["hashing"], Value::Null);
+    let preview = memdeck.api.post(ADOPTION_PREVIEWS, wrong).await.expect(200);
+    assert_eq!(preview["hashing"], Value::Null);
     let random = json!({"text": file.replace("modula", "random")});
-    memdeck.api.post(PREVIEWS, random).await.refused(422, "text", "random");
+    memdeck.api.post(ADOPTION_PREVIEWS, random).await.refused(422, "text", "random");
 }
 
 #[tokio::test]
 async fn servers_without_a_crawler_are_sampled_by_class() {
-    let (memdeck, _node) = start().await;
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let fleet = OldFleet::with_flags(&["-o", "no_lru_crawler,no_lru_maintainer"]);
     fleet.direct().fill("app:", 600, "v");
     fleet.direct().fill("other:", 100, "v");
     let question = json!({"servers": fleet.addresses(), "prefix": "app:"});
-    let preview = memdeck.api.post(PREVIEWS, question).await.expect(200);
+    let preview = memdeck.api.post(ADOPTION_PREVIEWS, question).await.expect(200);
     assert_fields(&preview, json!({"hashing": HASHING, "keys": 600, "estimated": false}));
     assert_eq!(preview["servers"][0]["listing"], "unavailable");
 }
 
 #[tokio::test]
 async fn on_the_clusters_own_node_the_memory_is_shown_and_stored_keys_are_left_out() {
-    let (memdeck, node) = start().await;
-    memdeck.create_bucket_with(json!({"name": "own"})).await.keys().fill("k", 50, "v");
-    let mut direct = Client::connect(node.port());
-    (0..30).for_each(|n| direct.set(&format!("big{n}"), &"x".repeat(100_000)));
-    let question = json!({"servers": [format!("localhost:{}", node.port())], "quota_mb": 2});
-    let preview = memdeck.api.post(PREVIEWS, question).await.expect(200);
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    memdeck.create_bucket("own").await.keys().fill("k", 50, "v");
+    let mut direct = Client::connect(nodes[0].port());
+    direct.set_many("big", 30, &"x".repeat(100_000));
+    let question = json!({"servers": [format!("localhost:{}", nodes[0].port())], "quota_mb": 2});
+    let preview = memdeck.api.post(ADOPTION_PREVIEWS, question).await.expect(200);
     let expected = json!({"hashing": "single-server", "keys": 30, "quota_needed_mb": 3,
                           "fits": false, "extra_is_free": true});
     assert_fields(&preview, expected);
@@ -110,7 +103,7 @@ async fn on_the_clusters_own_node_the_memory_is_shown_and_stored_keys_are_left_o
 
 #[tokio::test]
 async fn servers_that_cannot_be_adopted_are_refused_with_the_cause() {
-    let ((memdeck, _node), fleet) = (start().await, OldFleet::start());
+    let ((memdeck, _nodes), fleet) = (Memdeck::with_nodes(1).await, OldFleet::start());
     let gateway = memdeck.adopt("first", &fleet, "app:").await.port;
     let (no_cas, mut dead) = (node_with(&["-C"]), node_of(8));
     let (all, alias) = (fleet.addresses(), format!("localhost:{}", fleet.0[0].port()));

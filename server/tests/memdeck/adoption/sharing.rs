@@ -7,7 +7,7 @@ use memdeck_checker::{
     wire::{OpReply, OpRequest, TestClient},
 };
 
-use super::{HASHING, OldFleet, server_of, total};
+use super::{HASHING, OldFleet, server_of};
 use crate::prelude::*;
 
 fn call(client: &mut TestClient, key: OpKey, command: Op, cas: Option<u64>) -> OpReply {
@@ -106,20 +106,6 @@ async fn prefixes_make_several_buckets_of_one_fleet_and_only_an_admin_adopts() {
     assert_eq!(memdeck.adoption_state("users").await, "sharing");
 }
 
-/// The keys that a server lists.
-async fn stored_keys(server: &Memcached) -> Vec<String> {
-    eventually("the crawler is free", async || {
-        let mut client = Client::connect(server.port());
-        let (mut line, mut keys) = (client.ask("lru_crawler metadump hash"), Vec::new());
-        while let Some(rest) = line.strip_prefix("key=") {
-            keys.push(rest.split(' ').next().unwrap().to_owned());
-            line = client.line();
-        }
-        (line == "END").then_some(keys)
-    })
-    .await
-}
-
 #[tokio::test]
 async fn on_the_clusters_own_nodes_it_reaches_no_other_buckets_keys() {
     let (memdeck, nodes, other) = Memdeck::with_shop(3).await;
@@ -128,7 +114,7 @@ async fn on_the_clusters_own_nodes_it_reaches_no_other_buckets_keys() {
     // Those that the clients' hashing would find, were they passed on as they are.
     let mut stored = Vec::new();
     for (place, server) in fleet.0.iter().enumerate() {
-        let listed = stored_keys(server).await;
+        let listed = Client::connect(server.port()).stored_keys();
         stored.extend(listed.into_iter().filter(|key| server_of(key, 3) == place));
     }
     let mut direct = fleet.direct();

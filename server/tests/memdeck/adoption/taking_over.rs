@@ -1,6 +1,6 @@
 //! Taking over, going back and finishing.
 
-use super::{BusyClient, OldFleet, operation_path, server_of, total};
+use super::{OldFleet, busy_client, server_of};
 use crate::prelude::*;
 
 #[tokio::test]
@@ -10,7 +10,7 @@ async fn under_traffic_it_keeps_values_flags_and_ttls_and_can_be_steered() {
     direct.fill("k", 400, "v");
     let new = json!({"name": "shop", "copies": 2, "adopt": fleet.adoption("")});
     let shop = memdeck.create_bucket_with(new).await;
-    let (mut keys, busy) = (shop.keys(), BusyClient::start(&shop, ""));
+    let (mut keys, busy) = (shop.keys(), busy_client(&shop, ""));
     for step in ["go-back", "finish"] {
         memdeck.ask_step("shop", step, json!({})).await.refused(409, "state", "has not taken over");
     }
@@ -28,7 +28,7 @@ async fn under_traffic_it_keeps_values_flags_and_ttls_and_can_be_steered() {
     let paused = memdeck.steer(&answer, "pause").await;
     assert_fields(&paused, json!({"bucket_action": "take_over", "keys_per_second": 5}));
     assert!((0.0..0.5).contains(&paused["progress"].as_f64().unwrap()), "{paused}");
-    memdeck.api.change(&operation_path(&answer), json!({"keys_per_second": null})).await;
+    memdeck.lift_throttle(&answer).await;
     memdeck.await_samples(CLUSTER).await;
     assert!(total(&nodes, "curr_items") < 400, "it went on copying");
     assert_eq!(keys.hits("k", 400, "v"), 400);
@@ -62,7 +62,7 @@ async fn going_back_loses_nothing_and_no_take_over_brings_an_old_value_back() {
     let shop = memdeck.adopt("shop", &fleet, "app:").await;
     let mut keys = shop.keys();
     keys.fill("own:", 50, "v");
-    let busy = ["app:", "own:"].map(|prefix| BusyClient::start(&shop, prefix));
+    let busy = ["app:", "own:"].map(|prefix| busy_client(&shop, prefix));
     memdeck.step("shop", "take-over").await;
     assert_eq!((keys.hits("app:k", 200, "v"), keys.hits("own:", 50, "v")), (200, 50));
     assert_eq!(keys.get("app:gone"), None);
@@ -76,12 +76,12 @@ async fn going_back_loses_nothing_and_no_take_over_brings_an_old_value_back() {
     assert_eq!(keys.to("").ask("touch app:count 50"), "TOUCHED");
     assert_eq!((direct.hits("app:new", 50, "w"), direct.hits("app:k", 200, "v")), (50, 100));
     assert_eq!(direct.get("app:count").unwrap(), "50");
-    let left = direct.to("app:count").ask("mg app:count t");
-    assert!((1..=51).contains(&left["HD t".len()..].parse::<i32>().unwrap()), "{left}");
+    let left = direct.to("app:count").seconds_left("app:count");
+    assert!((1..=51).contains(&left), "{left}");
 
     memdeck.step("shop", "go-back").await;
     assert_eq!(memdeck.adoption_state("shop").await, "sharing");
-    let written = busy.map(BusyClient::stop);
+    let written = busy.map(Background::stop);
     written[0].assert_seen_by(&mut direct);
     assert_eq!((keys.hits("app:new", 50, "w"), keys.hits("app:k", 200, "v")), (50, 100));
     assert_eq!((keys.hits("own:new", 50, "w"), keys.hits("own:", 50, "v")), (50, 50));
@@ -89,7 +89,7 @@ async fn going_back_loses_nothing_and_no_take_over_brings_an_old_value_back() {
     // Going back also ends a take-over that is under way.
     let ended = memdeck.take_over_slowly("shop").await;
     memdeck.step("shop", "go-back").await;
-    assert_eq!(memdeck.api.read(&operation_path(&ended)).await["state"], "cancelled");
+    assert_eq!(memdeck.operation(&ended).await["state"], "cancelled");
     direct.fill("app:k", 50, "direct");
     (50..100).for_each(|n| direct.delete(&format!("app:k{n}")));
     memdeck.step("shop", "take-over").await;
@@ -144,15 +144,13 @@ async fn where_servers_list_no_keys_the_bucket_warms_on_reads() {
     flush.refused(409, "adoption", "Nothing was flushed");
 
     let waiting = memdeck.ask_step("shop", "take-over", json!({})).await.expect(202);
-    let warms = |it: &Value| it["problem"].as_str().is_some_and(|it| it.contains("that are read"));
-    memdeck.api.read_until(&operation_path(&waiting), "it waits for reads", warms).await;
+    memdeck.await_problem(&waiting, "that are read").await;
     memdeck.steer(&waiting, "cancel").await;
 
     memdeck.hold_moves_in(&["copying"]).await;
     let answer =
         memdeck.ask_step("shop", "take-over", json!({"warm_seconds": 0})).await.expect(202);
-    let copies = |it: &Value| it["phase"] == "copying";
-    memdeck.api.read_until(&operation_path(&answer), "reads are copied", copies).await;
+    memdeck.operation_where(&answer, "reads are copied", |it| it["phase"] == "copying").await;
     assert_eq!(keys.hits("k", 40, "v"), 40);
     keys.fill("new", 20, "w");
     memdeck.hold_moves_in(&[]).await;

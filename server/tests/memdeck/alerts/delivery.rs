@@ -82,22 +82,19 @@ async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_
     for list in ["/channels", "/deliveries", "/events"] {
         shown += &Value::from(memdeck.api.items(list).await).to_string();
     }
-    let stored = sqlx::query_scalar::<_, String>(
-        "select string_agg(c::text || encode(sealed, 'escape'), '') from alert_channels c",
-    );
-    shown += &stored.fetch_one(&mut memdeck.database().await).await.unwrap();
+    let stored = "select string_agg(c::text || encode(sealed, 'escape'), '') from alert_channels c";
+    shown += &memdeck.query::<String>(stored).await;
     assert!(["mail-secret", "url-secret", signing].iter().all(|secret| !shown.contains(secret)));
 }
 
 #[tokio::test]
 async fn a_test_says_why_it_did_not_arrive_and_no_redirect_is_followed() {
     let memdeck = Memdeck::start().await;
-    let (mail, hook) = (Receiver::<String>::closed(), Receiver::<Call>::closed());
+    let (mail, hook) = (Receiver::<String>::closed(), Receiver::listening().await);
     let (api, authority) = (&memdeck.api, Authority::create().unwrap());
     let test = async |id: i64| api.post(&format!("/channels/{id}/test"), json!({})).await;
     let settings = mail_channel(&mail, &authority, "tls");
     mail.open(&authority, false).await;
-    hook.open().await;
 
     api.create("/channels", settings.clone()).await;
     test(1).await.expect(204);

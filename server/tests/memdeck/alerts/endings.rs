@@ -1,6 +1,6 @@
 //! An alert follows its trouble while it fires, and is resolved only by a measured recovery.
 
-use super::{Call, Receiver, fires, is_resolved, titles};
+use super::{Receiver, fires, is_resolved, titles};
 use crate::prelude::*;
 
 fn threshold(scope: &str, subject: &str, metric: &str, comparison: &str, value: f64) -> Value {
@@ -12,12 +12,6 @@ fn says(alert: &Value, field: &str, words: &str) -> bool {
 }
 
 impl Memdeck {
-    /// A rule that fires at once. Gives its path.
-    async fn add_rule(&self, name: &str, threshold: Value) -> String {
-        let rule = json!({"name": name, "for_seconds": 0, "threshold": threshold});
-        format!("/alert-rules/{}", self.api.create("/alert-rules", rule).await["id"])
-    }
-
     async fn rule(&self, name: &str) -> Value {
         self.api.items("/alert-rules").await.into_iter().find(|it| it["name"] == name).unwrap()
     }
@@ -36,19 +30,18 @@ impl Memdeck {
 async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it_ended() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let (api, hook, pager) =
-        (&memdeck.api, memdeck.add_webhook().await, Receiver::<Call>::closed());
-    pager.open().await;
+        (&memdeck.api, memdeck.add_webhook().await, Receiver::listening().await);
     let errors_only =
         json!({"name": "pager", "kind": "webhook", "url": pager.url("/"), "min_severity": "error"});
     api.create("/channels", errors_only).await;
     api.change("/nodes/1", json!({"name": "first"})).await;
     let (mut direct, value) = (Client::connect(nodes[0].port()), "v".repeat(100_000));
-    (0..20).for_each(|n| direct.set(&format!("a{n}"), &value));
+    direct.set_many("a", 20, &value);
     let memory = |name: &str, value: f64| threshold("node", name, "memory", "above", value);
     let rule: String = memdeck.add_rule("full", memory("first", 0.001)).await;
     let fired: Value = memdeck.await_newest("full", fires).await;
 
-    (0..100).for_each(|n| direct.set(&format!("b{n}"), &value));
+    direct.set_many("b", 100, &value);
     let change = json!({"severity": "error", "threshold": memory("first", 0.002)});
     api.change(&rule, change).await;
     api.change("/nodes/1", json!({"name": "second"})).await;
@@ -89,11 +82,10 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
 
 #[tokio::test]
 async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_console() {
-    let (mut memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    let mut client: Client = memdeck.create_bucket("shop").await.client();
+    let (mut memdeck, mut nodes, mut client) = Memdeck::with_client(1).await;
     let hook = memdeck.add_webhook().await;
     memdeck.api.change("/nodes/1", json!({"name": "only"})).await;
-    (0..20).for_each(|n| client.set(&format!("k{n}"), &"v".repeat(100_000)));
+    client.set_many("k", 20, &"v".repeat(100_000));
     let rules = [
         ("node", threshold("node", "only", "memory", "above", 0.001)),
         ("cluster", threshold("cluster", "default", "memory", "above", 0.001)),
@@ -144,10 +136,8 @@ async fn removing_a_dead_node_resolves_neither_its_death_nor_its_limit_nor_the_m
     let mut node = node_with(&["-c", "60"]);
     memdeck.add_node(&node).await;
     memdeck.create_replicated("shop").await;
-    let (api, hook) = (&memdeck.api, memdeck.add_webhook().await);
-    for kind in ["copies-missing", "node-connection-limit"] {
-        api.change(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await;
-    }
+    let hook = memdeck.add_webhook().await;
+    memdeck.fire_at_once(&["copies-missing", "node-connection-limit"]).await;
     let mut crowd: Vec<Client> = Vec::new();
     eventually("it turns clients away", async || {
         let mut client = Client::connect(node.port());
@@ -160,7 +150,7 @@ async fn removing_a_dead_node_resolves_neither_its_death_nor_its_limit_nor_the_m
     memdeck.await_alert("node-down", fires).await;
     memdeck.await_alert("copies-missing", fires).await;
     memdeck.await_alert("node-connection-limit", |it| it["no_data_since"].is_string()).await;
-    memdeck.await_operation(&api.delete("/nodes/2").await.expect(202)).await;
+    memdeck.remove_node(2).await;
     for (kind, cause) in [
         ("node-down", "The node was removed."),
         ("node-connection-limit", "The node was removed."),

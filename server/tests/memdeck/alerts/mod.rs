@@ -10,6 +10,15 @@ mod transports;
 use self::receivers::{Call, Receiver};
 use crate::prelude::*;
 
+impl Api {
+    pub async fn add_webhook(&self) -> Receiver<Call> {
+        let hook = Receiver::listening().await;
+        self.create("/channels", json!({"name": "hook", "kind": "webhook", "url": hook.url("/")}))
+            .await;
+        hook
+    }
+}
+
 impl Memdeck {
     /// Waits for an alert of `kind` that passes `check`.
     pub async fn await_alert(&self, kind: &str, check: impl Fn(&Value) -> bool) -> Value {
@@ -19,20 +28,28 @@ impl Memdeck {
 
     /// Waits until all that has happened so far has been turned into alerts, and those are delivered.
     async fn await_quiet(&self) {
-        let mut db = self.database().await;
-        until("nothing is left to send", async || { let query = "select exists (select from alert_cues) or exists (select from alert_outbox where state = 'pending')";
-            !sqlx::query_scalar::<_, bool>(query).fetch_one(&mut db).await.unwrap() })
-        .await;
+        let is_quiet = "select not exists (select from alert_cues)
+                        and not exists (select from alert_outbox where state = 'pending')";
+        self.await_query("nothing is left to send", is_quiet).await;
     }
 
     /// A webhook that gets every alert from now on.
     pub async fn add_webhook(&self) -> Receiver<Call> {
-        let hook = Receiver::<Call>::closed();
-        hook.open().await;
         self.await_quiet().await;
-        let body = json!({"name": "hook", "kind": "webhook", "url": hook.url("/")});
-        self.api.create("/channels", body).await;
-        hook
+        self.api.add_webhook().await
+    }
+
+    /// A rule that fires at once. Gives its path.
+    pub async fn add_rule(&self, name: &str, threshold: Value) -> String {
+        let rule = json!({"name": name, "for_seconds": 0, "threshold": threshold});
+        format!("/alert-rules/{}", self.api.create("/alert-rules", rule).await["id"])
+    }
+
+    /// Takes their delays from the built-in rules of `kinds`.
+    pub async fn fire_at_once(&self, kinds: &[&str]) {
+        for kind in kinds {
+            self.api.change(&self.rule_path(kind).await, json!({"for_seconds": 0})).await;
+        }
     }
 
     pub async fn rule_path(&self, kind: &str) -> String {
@@ -48,7 +65,7 @@ pub fn titles(hook: &Receiver<Call>, kind: &str) -> Vec<String> {
     about_it.map(|message| message["title"].text().to_owned()).collect()
 }
 
-fn fires(alert: &Value) -> bool {
+pub fn fires(alert: &Value) -> bool {
     alert["resolved_at"].is_null()
 }
 

@@ -51,10 +51,8 @@ impl<T: Clone> Receiver<T> {
     }
 
     pub async fn await_count(&self, count: usize) -> Vec<T> {
-        eventually("the messages arrive", async || {
-            Some(self.got()).filter(|got| got.len() >= count)
-        })
-        .await
+        let enough = async || Some(self.got()).filter(|got| got.len() >= count);
+        eventually("the messages arrive", enough).await
     }
 
     async fn listen(&self) -> TcpListener {
@@ -63,6 +61,12 @@ impl<T: Clone> Receiver<T> {
 }
 
 impl Receiver<Call> {
+    pub async fn listening() -> Self {
+        let receiver = Self::closed();
+        receiver.open().await;
+        receiver
+    }
+
     pub fn url(&self, path: &str) -> String {
         format!("http://127.0.0.1:{}{path}", self.port)
     }

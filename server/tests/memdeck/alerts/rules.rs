@@ -58,13 +58,10 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
 #[tokio::test]
 async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_messages_back() {
     let (memdeck, _nodes, _) = Memdeck::with_replicated_shop(2).await;
-    let (api, hook, data) = (&memdeck.api, memdeck.add_webhook().await, tempdir().unwrap());
-    for kind in ["copies-missing", "gateway-out-of-contact"] {
-        api.change(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await;
-    }
-    let rejoin =
-        async || memdeck.await_operation(&api.begin("/nodes/2/rejoin", json!({})).await).await;
-    api.post("/nodes/2/failover", json!({})).await.expect(200);
+    let (api, hook) = (&memdeck.api, memdeck.add_webhook().await);
+    memdeck.fire_at_once(&["copies-missing", "gateway-out-of-contact"]).await;
+    let rejoin = async || memdeck.operate("/nodes/2/rejoin", json!({})).await;
+    memdeck.fail_over(2).await;
     let first = memdeck.await_alert("copies-missing", fires).await;
     assert!(first["message"].text().ends_with("shop have 1 of 2."), "{first}");
     let silence = async |seconds: i64| {
@@ -74,7 +71,7 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
     silence(3600).await.expect(200);
     rejoin().await;
     memdeck.await_alert("copies-missing", is_resolved).await;
-    api.post("/nodes/2/failover", json!({})).await.expect(200);
+    memdeck.fail_over(2).await;
     assert!(memdeck.await_alert("copies-missing", fires).await["silenced_until"].is_string());
     memdeck.await_quiet().await;
     assert_eq!(hook.got().len(), 1);
@@ -83,7 +80,7 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
     rejoin().await;
     hook.await_count(3).await;
 
-    let mut gateway = Run::gateway(api, data.path(), |command| command);
+    let mut gateway = Run::new_gateway(api, |command| command);
     until("the gateway is listed", async || api.items("/gateways").await.len() == 2).await;
     gateway.stop(Signal::SIGKILL);
     let lost = memdeck.await_alert("gateway-out-of-contact", fires).await;

@@ -89,8 +89,7 @@ async fn mail_greets_with_the_hosts_name_logs_in_after_starttls_and_reaches_all_
 async fn a_webhook_goes_over_https_and_only_to_a_server_that_is_trusted() {
     let memdeck = Memdeck::start().await;
     let (api, hook, authority) =
-        (&memdeck.api, Receiver::<Call>::closed(), Authority::create().unwrap());
-    hook.open().await;
+        (&memdeck.api, Receiver::listening().await, Authority::create().unwrap());
     let (certificate, key) = authority.server();
     let port: u16 =
         relay::start(hook.port, Some(relay::tls(&certificate, &key)), Default::default()).await;

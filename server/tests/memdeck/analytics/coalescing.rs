@@ -5,9 +5,8 @@ use crate::prelude::*;
 
 #[tokio::test]
 async fn coalescing_is_set_exported_and_applied_and_the_gets_that_it_saves_are_counted() {
-    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
-    let (shell, mut client) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await.client());
-    let mut node = Client::connect(nodes[0].port());
+    let (memdeck, nodes, mut client) = Memdeck::with_client(1).await;
+    let (shell, mut node) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
     let mut trips_of_five_gets = || {
         let before = node.stat("cmd_get");
         assert_eq!(client.ask("get k k k k k"), "END");

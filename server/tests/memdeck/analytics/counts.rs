@@ -48,7 +48,7 @@ async fn a_reset_or_a_restart_makes_no_spike() {
     memdeck.await_samples("/nodes/1").await;
     assert_eq!(direct.ask("stats reset"), "RESET");
     memdeck.await_samples("/nodes/1").await;
-    assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
+    assert_eq!(memdeck.events("node.restarted").await.len(), 0);
 
     (0..20).for_each(|_| drop(direct.get("k")));
     memdeck.await_samples("/nodes/1").await;
@@ -94,8 +94,7 @@ async fn a_tenant_and_an_application_add_up_their_buckets() {
     let [shop, store] = memdeck.add_two_tenants().await;
     let till = memdeck.create_bucket_with(json!({"name": "till", "tenant": "acme"})).await;
     for (bucket, keys) in [(shop, 1), (store, 10), (till, 100)] {
-        let mut client = bucket.client();
-        (0..keys).for_each(|n| client.set(&format!("k{n}"), "v"));
+        bucket.client().set_many("k", keys, "v");
     }
     for (subject, keys) in
         [("/tenants/acme", 101), ("/applications/web", 11), ("/tenants/bolt", 10)]

@@ -22,10 +22,6 @@ async fn await_usage(memdeck: &Memdeck, bucket: &str, is: impl Fn([u64; 3]) -> b
     .await
 }
 
-async fn await_finding(memdeck: &Memdeck, is: impl Fn(&Value) -> bool) -> Value {
-    memdeck.api.await_item("/clusters/default/findings", "there is such a finding", is).await
-}
-
 #[tokio::test]
 async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over_its_quota() {
     let memdeck = Memdeck::start().await;
@@ -75,9 +71,10 @@ async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over
     };
     assert!(metrics.lines().any(is_counted), "{metrics}");
 
-    let names_all = |it: &Value| it["evidence"].text().contains(&format!("{lost} items"));
-    let found =
-        await_finding(&memdeck, |it| it["kind"] == "evicted-by-nodes" && names_all(it)).await;
+    let names_all = |it: &Value| {
+        it["kind"] == "evicted-by-nodes" && it["evidence"].text().contains(&format!("{lost} items"))
+    };
+    let found = memdeck.api.await_item(FINDINGS, "there is such a finding", names_all).await;
     assert_fields(&found, json!({"bucket": "shop", "node": 1}));
     assert!(found["evidence"].text().contains("Unmanaged keys"), "{found}");
 }
@@ -102,7 +99,7 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
     // The node's own finding lasts only while it evicts.
     let young = eventually("the node's finding names the bucket", async || {
         store(&mut shop, "k", 400, 3000);
-        let findings = memdeck.api.items("/clusters/default/findings").await;
+        let findings = memdeck.api.items(FINDINGS).await;
         findings.into_iter().find(|it| it["kind"] == "young-evictions" && it["bucket"] == "shop")
     })
     .await;

@@ -63,7 +63,7 @@ async fn for_random_periods_the_page_its_csv_and_the_api_agree_with_the_traffic(
     // Real traffic, with an end of a period in each pause.
     let (mut traffic, mut ends): (Traffic, Vec<i64>) = Default::default();
     for sets in [3, 20, 50] {
-        (0..sets).for_each(|n| client.set(&format!("k{n}"), "v"));
+        client.set_many("k", sets as usize, "v");
         traffic.push((Utc::now().timestamp(), sets));
         let sampled = async || {
             let [a, b] = ["/buckets/shop", "/nodes/1"].map(|it| memdeck.await_samples(it));

@@ -64,8 +64,7 @@ async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
     assert_fields(point, json!({"hit_ratio": 0.98, "seconds": 2}));
     assert_eq!(point["latency"], json!({"p50_us": 3, "p99_us": 12, "p999_us": 15}));
 
-    let request = memdeck.api.http.get(format!("{}/api/v1{path}&format=csv", memdeck.api.base));
-    let answer = request.bearer_auth(ADMIN_TOKEN).send().await.unwrap();
+    let answer = memdeck.api.download(&format!("{path}&format=csv")).await;
     assert_eq!(answer.headers()["content-type"], "text/csv; charset=utf-8");
     let csv = answer.text().await.unwrap();
     let rows: Vec<Vec<&str>> = csv.lines().map(|line| line.split(',').collect()).collect();

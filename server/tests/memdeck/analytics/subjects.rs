@@ -15,7 +15,7 @@ async fn a_removed_nodes_charts_stay_and_go_on_when_its_address_returns() {
     memdeck.api.change("/nodes/1", json!({"name": "first"})).await;
     memdeck.api.change("/nodes/2", json!({"name": "=second é"})).await;
     tokio::join!(miss(&memdeck, &nodes[0], 1, 5), miss(&memdeck, &nodes[1], 2, 30));
-    memdeck.await_operation(&memdeck.api.delete("/nodes/2").await.expect(202)).await;
+    memdeck.remove_node(2).await;
 
     let listed = memdeck.api.items("/clusters/default/removed-nodes").await;
     assert_eq!((listed.len(), &listed[0]["address"]), (1, &json!(nodes[1].address())));
@@ -60,7 +60,7 @@ async fn a_bucket_has_neither_the_history_nor_the_marks_of_a_deleted_namesake() 
     memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
     memdeck.api.delete("/buckets/shop").await.expect(200);
     let mut client = memdeck.create_bucket("shop").await.client();
-    (0..7).for_each(|n| client.set(&format!("k{n}"), "v"));
+    client.set_many("k", 7, "v");
     memdeck.await_samples("/buckets/shop").await;
 
     let place = "/buckets/shop?metric=sets&range=1h";

@@ -32,10 +32,7 @@ const EARLIER: &str = "
 #[tokio::test]
 async fn earlier_samples_read_as_they_did() {
     let mut memdeck = Memdeck::start().await;
-    memdeck.stop(Signal::SIGTERM);
-    let mut db = memdeck.database().await;
-    execute(&mut db, "drop schema public cascade; create schema public").await;
-    sqlx::migrate!("../migrations").run_to(4, &mut db).await.unwrap();
+    let mut db = memdeck.stop_at_migration(4).await;
     let folder = sqlx::query("select set_config('test.folder', $1, false)");
     folder.bind(memdeck.launch.data_dir().to_str()).execute(&mut db).await.unwrap();
     execute(&mut db, EARLIER).await;

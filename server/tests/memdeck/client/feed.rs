@@ -5,28 +5,15 @@ use memdeck_client::{Cache, Error, Event};
 use super::{Fault, Fixture, HOUR, Wire, events_before, key};
 use crate::prelude::*;
 
-/// One call of `changes`. Gives its lines, and whether it vouches for them.
-fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
-    let (mut lines, mut line) = (Vec::new(), client.ask(&format!("changes {cursor}")));
-    while !line.starts_with("END ") {
-        assert!(!line.is_empty() && !line.contains("ERROR"), "{line:?}");
-        lines.push(line);
-        line = client.line();
-    }
-    let (next, lag) = line[4..].split_once(' ').unwrap();
-    *cursor = next.to_owned();
-    (lines, lag.parse::<u64>().is_ok())
-}
-
 #[tokio::test]
 async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_on() {
     let fixture = Fixture::with_copies(2).await;
     let blog = json!({"name": "blog", "quota_mb": 1, "notifications": true});
-    let blog = fixture.memdeck.api.create("/buckets", blog).await;
-    let mut blog = Client::log_in(fixture.ports[0], "blog", blog["secret"].text()).unwrap();
+    let secret = fixture.memdeck.api.create_login(blog).await;
+    let mut blog = Client::log_in(fixture.ports[0], "blog", &secret).unwrap();
     let (mut writer, mut reader, mut cursor) = (fixture.plain(0), fixture.plain(1), String::new());
-    assert_eq!(changes(&mut reader, &mut cursor).0, ["GAP"]);
-    until("it is sound", async || changes(&mut reader, &mut cursor).1).await;
+    assert_eq!(reader.changes(&mut cursor).0, ["GAP"]);
+    until("it is sound", async || reader.changes(&mut cursor).1).await;
 
     blog.set("another-bucket", "1");
     for (command, reply) in [
@@ -45,14 +32,14 @@ async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_o
     }
     let mut lines = Vec::new();
     eventually("all have arrived", async || {
-        lines.extend(changes(&mut reader, &mut cursor).0.into_iter().filter(|line| line != "GAP"));
+        lines.extend(reader.changes(&mut cursor).0.into_iter().filter(|line| line != "GAP"));
         lines.last().filter(|last| *last == "SET last").map(drop)
     })
     .await;
     let first = ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b"];
     assert_eq!(lines, [&first[..], &["SET last"]].concat());
     for bad in ["nonsense", "1-99999999999999999999999", &format!("{cursor}999")] {
-        assert_eq!(changes(&mut reader, &mut bad.to_owned()).0, ["GAP"]);
+        assert_eq!(reader.changes(&mut bad.to_owned()).0, ["GAP"]);
     }
 
     let mut subscription = fixture.cache(0).await.subscribe().await.unwrap();

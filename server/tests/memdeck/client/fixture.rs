@@ -25,8 +25,7 @@ impl Fixture {
         let (memdeck, nodes) = Memdeck::with_nodes(2).await;
         let bucket =
             json!({"name": "shop", "quota_mb": 16, "copies": copies, "notifications": true});
-        let bucket = memdeck.api.create("/buckets", bucket).await;
-        let (secret, data) = (bucket["secret"].text().to_owned(), tempdir().unwrap());
+        let (secret, data) = (memdeck.api.create_login(bucket).await, tempdir().unwrap());
         let standalone = Run::gateway(&memdeck.api, data.path(), |command| command);
         let ports = [memdeck.launch.gateway_port, 0];
         let mut fixture = Self { standalone, memdeck, nodes, secret, ports, data };

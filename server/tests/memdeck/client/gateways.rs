@@ -70,10 +70,10 @@ async fn a_write_whose_reply_is_lost_is_made_once_and_its_gateway_is_used_again_
 
 #[tokio::test]
 async fn tls_needs_a_trusted_certificate_and_a_wrong_login_fails_at_the_connect() {
-    let (fixture, data) = (Fixture::start().await, tempdir().unwrap());
+    let fixture = Fixture::start().await;
     let (authority, stranger) = (Authority::create().unwrap(), Authority::create().unwrap());
     let (certificate, key) = authority.server();
-    let mut gateway = Run::gateway(&fixture.memdeck.api, data.path(), |command| {
+    let mut gateway = Run::new_gateway(&fixture.memdeck.api, |command| {
         command.arg("--tls-cert").arg(certificate).arg("--tls-key").arg(key).arg("--tls-required")
     });
     let url = fixture.url(&[gateway.gateway_port().await], "local=10");

@@ -1,7 +1,7 @@
 //! Regions and tags.
 
 use super::{Fixture, HOUR, read};
-use crate::harness::Client;
+use crate::harness::{Client, stat_of};
 
 #[tokio::test]
 async fn a_region_or_a_tag_is_cleared_as_one_and_a_hit_is_one_round_trip() {
@@ -11,7 +11,7 @@ async fn a_region_or_a_tag_is_cleared_as_one_and_a_hit_is_one_round_trip() {
     for key in &keys {
         one.region("acme").put(key, &1, HOUR).await.unwrap();
     }
-    let items = fixture.nodes.iter().map(|node| Client::connect(node.port()).stat("curr_items"));
+    let items = fixture.nodes.iter().map(|node| stat_of(node, "curr_items"));
     assert_eq!(items.max(), Some(41), "the keys and their marker share a node");
 
     let handles = [
@@ -51,16 +51,8 @@ fn evict(fixture: &Fixture, marker: &str) {
     let mut evicted = 0;
     for node in &fixture.nodes {
         let mut node = Client::connect(node.port());
-        let mut line = "BUSY".to_owned();
-        while line.starts_with("BUSY") {
-            line = node.ask("lru_crawler metadump hash");
-        }
-        let mut keys = Vec::new();
-        while line != "END" {
-            let row = url::form_urlencoded::parse(line.split(' ').next().unwrap().as_bytes());
-            keys.extend(row.map(|(_, key)| key.into_owned()).filter(|key| key.ends_with(marker)));
-            line = node.line();
-        }
+        let mut keys = node.stored_keys();
+        keys.retain(|key| key.ends_with(marker));
         evicted +=
             keys.iter().filter(|key| node.ask(&format!("delete {key}")) == "DELETED").count();
     }

@@ -241,12 +241,10 @@ async fn a_client_that_is_paused_or_killed_neither_stops_a_move_nor_reads_stale_
     killed.printed("it serves").await;
 
     let removal = memdeck.api.begin(REBALANCES, json!({"remove": [1], "keys_per_second": 2})).await;
-    let path = format!("/operations/{}", removal["operation_id"]);
-    memdeck.api.read_until(&path, "it copies", |it| it["keys_done"].as_u64() > Some(0)).await;
+    memdeck.await_progress(&removal).await;
     paused.process.pause().unwrap();
     killed.stop(Signal::SIGKILL);
-    memdeck.lift_throttle(&removal).await;
-    memdeck.await_operation(&removal).await;
+    memdeck.finish_quickly(&removal).await;
     assert_eq!(listed(&memdeck.api).await, [] as [Value; 0]);
     fill(2).await;
     std::fs::write(&moved, "").unwrap();
@@ -272,8 +270,7 @@ async fn without_the_control_server_it_stops_or_falls_back_and_the_next_leader_w
     api.post("/buckets/shop/flush", json!({})).await.expect(200);
     assert!(asked.elapsed() >= CLIENT_LEASE);
 
-    let data = tempdir().unwrap();
-    let mut gateway = Run::gateway(&api, data.path(), |command| command);
+    let mut gateway = Run::new_gateway(&api, |command| command);
     let fallback =
         format!("memdeck://shop:{}@127.0.0.1:{}", shop.secret, gateway.gateway_port().await);
     let alone = Cache::connect(&routing_url(&api, token, "")).await.unwrap();

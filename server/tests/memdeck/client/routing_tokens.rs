@@ -80,10 +80,8 @@ async fn a_routing_token_sees_and_affects_its_own_bucket_alone() {
     }
     holder.post("/gateway/follow", position("a")).await.refused(403, "", "cannot run a gateway");
     let refusal = Cache::connect(&routing_url(api, ADMIN_TOKEN, "")).await.unwrap_err();
-    assert!(
-        matches!(&refusal, Error::Setup(it) if it.contains("needs a routing token")),
-        "{refusal}"
-    );
+    let names_it = matches!(&refusal, Error::Setup(it) if it.contains("needs a routing token"));
+    assert!(names_it, "{refusal}");
 }
 
 #[tokio::test]
@@ -93,8 +91,7 @@ async fn only_an_admin_issues_a_routing_token_and_it_ends_when_revoked_or_its_bu
     let wanted = |role: &str, bucket: &str| json!({"name": "web", "role": role, "bucket": bucket});
     api.post("/tokens", wanted("admin", "shop")).await.refused(422, "bucket", "role gateway");
     api.post("/tokens", wanted("gateway", "none")).await.refused(422, "bucket", "no bucket");
-    let tenant = json!({"name": "owner", "role": "tenant-admin", "tenant": "default"});
-    let tenant = api.with_token(Some(api.create("/tokens", tenant).await["token"].text()));
+    let tenant = memdeck.api_as("tenant-admin", Some("default")).await;
     tenant.post("/tokens", wanted("gateway", "shop")).await.refused(403, "", "an admin");
 
     api.create("/tenants", json!({"name": "buyer", "quota_mb": 16})).await;

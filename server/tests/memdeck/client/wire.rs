@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use tokio::{
     io::{self, AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
     sync::watch,
 };
+
+use crate::harness::listen_async;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -29,16 +31,11 @@ pub struct Wire {
 
 impl Wire {
     pub async fn to(gateway: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let port = listener.local_addr().unwrap().port();
-        let ((fault, faults), held) = (watch::channel(Fault::None), Arc::default());
-        let wire = Self { port, fault, held: Arc::clone(&held) };
-        tokio::spawn(async move {
-            while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(pass(client, gateway, faults.clone(), Arc::clone(&held)));
-            }
-        });
-        wire
+        let (fault, faults) = watch::channel(Fault::None);
+        let held: Arc<watch::Sender<usize>> = Arc::default();
+        let shared = Arc::clone(&held);
+        let serve = move |client| pass(client, gateway, faults.clone(), Arc::clone(&shared));
+        Self { port: listen_async(serve).await, fault, held }
     }
 
     pub fn set(&self, fault: Fault) {

@@ -1,6 +1,6 @@
 //! Health, and whether a node can be stopped.
 
-use super::{PREVIEWS, cluster_of, present, settle, store, words};
+use super::{cluster_of, present, settle, store, words};
 use crate::prelude::*;
 
 const KEYS: usize = 2000;
@@ -50,7 +50,7 @@ async fn while_copies_are_missing_nothing_is_healthy_and_a_stop_is_foretold_to_t
 
     let forecast = stop_preview(&memdeck, 2).await;
     for id in [2, 1] {
-        memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
+        memdeck.fail_over(id).await;
     }
     let lost = KEYS - present(shop.port, "k", KEYS);
     assert!(lost > 0 && forecast["buckets"][0]["keys"] == lost, "{lost}: {forecast}");
@@ -70,7 +70,7 @@ async fn a_copy_that_its_node_has_evicted_is_not_counted_on() {
     assert!(!words(&resilience).contains("loses nothing"), "{resilience}");
 
     let (forecast, before) = (stop_preview(&memdeck, 1).await, present(shop.port, "k", 1000));
-    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
+    memdeck.fail_over(1).await;
     settle(&memdeck, "default").await;
     let lost = before - present(shop.port, "k", 1000);
     assert!(lost > 0 && forecast["buckets"][0]["keys"] == lost, "{lost}: {forecast}");

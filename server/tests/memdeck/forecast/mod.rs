@@ -6,8 +6,6 @@ mod random;
 
 use crate::prelude::*;
 
-const PREVIEWS: &str = "/clusters/default/previews";
-
 /// Sends each of `count` commands, many at a time, and gives their replies.
 fn pipeline(port: u16, count: usize, command: impl Fn(usize) -> String) -> Vec<String> {
     let mut client = Client::connect(port);
@@ -36,7 +34,7 @@ fn present(port: u16, prefix: &str, count: usize) -> usize {
 }
 
 fn evictions(node: &Memcached) -> u64 {
-    Client::connect(node.port()).stat("evictions")
+    stat_of(node, "evictions")
 }
 
 /// Waits until nothing is under way in the cluster.

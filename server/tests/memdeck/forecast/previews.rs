@@ -1,6 +1,6 @@
 //! Previews of changes, and the room for buckets.
 
-use super::{PREVIEWS, cluster_of, evictions, present, store, words};
+use super::{cluster_of, evictions, present, store, words};
 use crate::prelude::*;
 
 #[track_caller]
@@ -48,7 +48,7 @@ async fn a_preview_rounds_values_up_to_their_chunks_and_counts_what_remove_now_l
     assert!(preview["fits"] == false && words(&preview["forecast"]).contains("will not fit"));
 
     let now = memdeck.api.post(PREVIEWS, json!({"remove": [2], "now": true})).await.expect(200);
-    let on_second = Client::connect(nodes[1].port()).stat("curr_items");
+    let on_second = stat_of(&nodes[1], "curr_items");
     let lost = &now["forecast"]["buckets"][0];
     assert!(lost["bucket"] == "shop" && lost["keys"] == on_second, "{now}");
     assert!((0.45..0.55).contains(&lost["share"].as_f64().unwrap()), "{now}");

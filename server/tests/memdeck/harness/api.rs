@@ -1,8 +1,8 @@
 //! A client of the REST API.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{PATIENCE, eventually, until};
+use super::{PATIENCE, Unwrapped, eventually, merged, until};
 
 #[derive(Clone)]
 pub struct Api {
@@ -122,6 +122,16 @@ impl Api {
         self.succeed("PATCH", path, body, 200).await
     }
 
+    /// Creates a bucket of 8 MB with the given `fields`, and gives its secret.
+    pub async fn create_login(&self, fields: Value) -> String {
+        let created = self.create("/buckets", merged(json!({"quota_mb": 8}), fields)).await;
+        created["secret"].text().to_owned()
+    }
+
+    pub async fn create_token(&self, name: &str, role: &str) -> String {
+        self.create("/tokens", json!({"name": name, "role": role})).await["token"].text().to_owned()
+    }
+
     /// Reads `path` until it passes `is`.
     pub async fn read_until(&self, path: &str, what: &str, is: impl Fn(&Value) -> bool) -> Value {
         eventually(what, async || Some(self.read(path).await).filter(&is)).await
@@ -147,9 +157,20 @@ impl Api {
         self.read(path).await["items"].as_array().unwrap().clone()
     }
 
-    /// The status of a path outside the API, without a token.
+    /// A `GET` whose answer is a file.
+    pub async fn download(&self, path: &str) -> reqwest::Response {
+        let request = self.http.get(format!("{}/api/v1{path}", self.base));
+        request.bearer_auth(self.token.as_ref().unwrap()).send().await.unwrap()
+    }
+
+    /// The status and the text of a path outside the API, without a token.
+    pub async fn fetch(&self, path: &str) -> (u16, String) {
+        let answer = self.http.get(format!("{}{path}", self.base)).send().await.unwrap();
+        (answer.status().as_u16(), answer.text().await.unwrap())
+    }
+
     pub async fn status_of(&self, path: &str) -> u16 {
-        self.http.get(format!("{}{path}", self.base)).send().await.unwrap().status().as_u16()
+        self.fetch(path).await.0
     }
 
     /// Waits until a console leads and its Postgres answers.

@@ -28,6 +28,12 @@ pub fn first_position(gateway: Value, leaving: bool) -> Value {
     })
 }
 
+/// `object`, with `fields` added or replaced.
+pub fn merged(mut object: Value, fields: Value) -> Value {
+    object.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+    object
+}
+
 /// Asserts that `object` has each field of `expected`, with just that value.
 #[track_caller]
 pub fn assert_fields(object: &Value, expected: Value) {

@@ -1,9 +1,13 @@
 //! Starts `memdeck serve`, and talks to it as a script and as an application would.
 
 mod api;
+mod background;
 pub mod browser;
 mod client;
 mod json;
+mod listen;
+mod nodes;
+mod operations;
 mod run;
 mod shell;
 
@@ -14,14 +18,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use memdeck_local::{Memcached, PrivatePostgres, Process, Signal, free_port};
+use memdeck_local::{
+    Memcached, PrivatePostgres, Process, Signal, ZipfClient, ZipfWorkload, free_port,
+};
 use serde_json::{Value, json};
-use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, Decode, PgConnection, Postgres, Type};
 use tempfile::TempDir;
 
 pub use api::{Api, Reply, web_client};
+pub use background::Background;
 pub use client::Client;
-pub use json::{Unwrapped, assert_fields, first_position};
+pub use json::{Unwrapped, assert_fields, first_position, merged};
+pub use listen::{listen, listen_async};
+pub use nodes::{node_of, node_with, stat_of, total};
+pub use operations::operation_path;
 pub use run::Run;
 pub use shell::{Shell, assert_row};
 
@@ -48,8 +58,10 @@ pub async fn until(what: &str, mut check: impl AsyncFnMut() -> bool) {
 }
 
 pub const CLUSTER: &str = "/clusters/default";
+pub const FINDINGS: &str = "/clusters/default/findings";
 pub const NODES: &str = "/clusters/default/nodes";
 pub const OPERATIONS: &str = "/clusters/default/operations";
+pub const PREVIEWS: &str = "/clusters/default/previews";
 pub const REBALANCES: &str = "/clusters/default/rebalances";
 pub const RESILIENCE: &str = "/clusters/default/resilience";
 
@@ -70,14 +82,6 @@ fn program(path: &Path, log: &Path) -> Command {
     command.env_remove("DATABASE_URL").stdin(Stdio::null());
     command.stdout(log.try_clone().unwrap()).stderr(log);
     command
-}
-
-pub fn node_of(memory_mb: u64) -> Memcached {
-    Memcached::builder().memory_mb(memory_mb).start().unwrap()
-}
-
-pub fn node_with(flags: &[&str]) -> Memcached {
-    Memcached::builder().args(flags).start().unwrap()
 }
 
 /// Runs statements that must succeed.
@@ -137,6 +141,10 @@ impl Bucket {
     pub fn client(&self) -> Client {
         Client::connect(self.port)
     }
+
+    pub fn zipf_client(&self, workload: &ZipfWorkload) -> ZipfClient {
+        ZipfClient::connect(([127, 0, 0, 1], self.port).into(), workload, 1).unwrap()
+    }
 }
 
 impl Memdeck {
@@ -160,8 +168,13 @@ impl Memdeck {
 
     /// Also starts `count` nodes and adds them, as the ids 1, 2 and so on.
     pub async fn with_nodes(count: usize) -> (Self, Vec<Memcached>) {
+        Self::with_each(count, || node_of(64)).await
+    }
+
+    /// The same, with the nodes that `start` gives.
+    pub async fn with_each(count: usize, start: impl Fn() -> Memcached) -> (Self, Vec<Memcached>) {
         let memdeck = Self::start().await;
-        let nodes: Vec<_> = (0..count).map(|_| node_of(64)).collect();
+        let nodes: Vec<_> = (0..count).map(|_| start()).collect();
         memdeck.add_nodes(&nodes).await;
         (memdeck, nodes)
     }
@@ -239,40 +252,41 @@ impl Memdeck {
         execute(&mut self.database().await, sql).await;
     }
 
-    /// Adds a node to the default cluster, waits for the operation, and gives the node's id.
-    pub async fn add_node(&self, node: &Memcached) -> i64 {
-        let added = self.api.begin(NODES, json!({"address": node.address()})).await;
-        self.await_operation(&added).await;
-        added["id"].as_i64().unwrap()
+    /// The one value that `sql` selects.
+    pub async fn query<T>(&self, sql: &'static str) -> T
+    where
+        T: for<'r> Decode<'r, Postgres> + Type<Postgres> + Send + Unpin,
+    {
+        sqlx::query_scalar(sql).fetch_one(&mut self.database().await).await.unwrap()
     }
 
-    pub async fn add_nodes(&self, nodes: &[Memcached]) {
-        for node in nodes {
-            self.add_node(node).await;
-        }
+    /// Waits until `sql` selects true.
+    pub async fn await_query(&self, what: &str, sql: &str) {
+        let (mut db, query) = (self.database().await, || sqlx::query_scalar(AssertSqlSafe(sql)));
+        until(what, async || query().fetch_one(&mut db).await.unwrap()).await;
     }
 
-    /// Starts an operation, and gives it once it is done.
-    pub async fn operate(&self, path: &str, body: Value) -> Value {
-        self.await_operation(&self.api.post(path, body).await.expect(202)).await
+    /// Stops it, and replaces its database by an empty one that is migrated up to `version`.
+    pub async fn stop_at_migration(&mut self, version: i64) -> PgConnection {
+        self.stop(Signal::SIGTERM);
+        let mut db = self.database().await;
+        execute(&mut db, "drop schema public cascade; create schema public").await;
+        sqlx::migrate!("../migrations").run_to(version, &mut db).await.unwrap();
+        db
     }
 
-    /// Waits until the operation that `answer` names is done, and gives it.
-    pub async fn await_operation(&self, answer: &Value) -> Value {
-        eventually("the operation is done", async || {
-            let operation = self.api.read(&format!("/operations/{}", answer["operation_id"])).await;
-            assert!(operation["state"] == "running" || operation["state"] == "done", "{operation}");
-            (operation["state"] == "done").then_some(operation)
-        })
-        .await
+    /// Runs `backup` or `restore` with `file`, on its data folder and its database.
+    pub fn run_with_file(&self, words: &[&str], file: &Path) {
+        let run = Run::spawn(|command| {
+            command.args(words).arg(file).arg("--data-dir").arg(self.launch.data_dir());
+            command.env("MEMDECK_DATABASE_URL", self.postgres.url())
+        });
+        run.succeeds();
     }
 
-    pub async fn await_node_state(&self, id: i64, state: &str) -> Value {
-        eventually(&format!("node {id} is {state}"), async || {
-            Some(self.api.get(&format!("/nodes/{id}")).await.body)
-                .filter(|node| node["state"] == state)
-        })
-        .await
+    /// The events of `kind`, the newest first.
+    pub async fn events(&self, kind: &str) -> Vec<Value> {
+        self.api.items(&format!("/events?kind={kind}")).await
     }
 
     /// Waits for an event of `kind`, and gives the newest.
@@ -299,10 +313,8 @@ impl Memdeck {
     /// Creates a bucket of 8 MB with a port, and with the given `fields`.
     pub async fn create_bucket_with(&self, fields: Value) -> Bucket {
         let port = free_port().unwrap();
-        let mut body = json!({"quota_mb": 8, "port": port});
-        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
-        let created = self.api.post("/buckets", body).await.expect(201);
-        Bucket { port, secret: created["secret"].as_str().unwrap().to_owned() }
+        let secret = self.api.create_login(merged(json!({"port": port}), fields)).await;
+        Bucket { port, secret }
     }
 
     /// The points of `subject`, such as `/nodes/1`, over `range`.

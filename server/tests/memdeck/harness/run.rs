@@ -7,14 +7,16 @@ use std::{
 };
 
 use memdeck_local::{Process, Signal};
-use tempfile::NamedTempFile;
+use tempfile::{NamedTempFile, TempDir};
 
-use super::{ADMIN_TOKEN, Api, PATIENCE, binary, eventually, program};
+use super::{ADMIN_TOKEN, Api, Client, PATIENCE, binary, eventually, program};
 
 /// One run of the binary.
 pub struct Run {
     pub process: Process,
     output: NamedTempFile,
+    /// Its data folder, unless the test keeps that.
+    data: Option<TempDir>,
 }
 
 impl Run {
@@ -27,7 +29,8 @@ impl Run {
         let output = NamedTempFile::new().unwrap();
         let mut command = program(path, output.path());
         command.env("MEMDECK_NODE_TIMEOUT_MS", "60000").env_remove("XDG_DATA_HOME");
-        Self { process: Process::spawn(configure(&mut command), Signal::SIGTERM).unwrap(), output }
+        let process = Process::spawn(configure(&mut command), Signal::SIGTERM).unwrap();
+        Self { process, output, data: None }
     }
 
     /// `memdeck serve` on free ports, with `data` as its folder.
@@ -38,6 +41,11 @@ impl Run {
             command.env("MEMDECK_GATEWAY_LISTEN", "127.0.0.1:0");
             configure(command.env("MEMDECK_DATA_DIR", data))
         })
+    }
+
+    /// The same, on the database at `url`.
+    pub fn console(url: &str, data: &Path) -> Self {
+        Self::serve(data, |command| command.env("MEMDECK_DATABASE_URL", url))
     }
 
     /// `memdeck gateway` on a free port, following `console` with the admin's token.
@@ -51,6 +59,17 @@ impl Run {
             command.env("MEMDECK_LISTEN", "127.0.0.1:0").env("MEMDECK_CONSOLE", &console.base);
             configure(command.env("MEMDECK_DATA_DIR", data))
         })
+    }
+
+    /// The same, with a new data folder that goes when it does.
+    pub fn new_gateway(
+        console: &Api,
+        configure: impl FnOnce(&mut Command) -> &mut Command,
+    ) -> Self {
+        let data = TempDir::new().unwrap();
+        let mut run = Self::gateway(console, data.path(), configure);
+        run.data = Some(data);
+        run
     }
 
     pub fn output(&self) -> String {
@@ -75,6 +94,11 @@ impl Run {
 
     pub async fn gateway_port(&mut self) -> u16 {
         self.printed("Gateway:").await.rsplit(':').next().unwrap().parse().unwrap()
+    }
+
+    /// Logs in at the shared port of its gateway.
+    pub async fn log_in(&mut self, bucket: &str, secret: &str) -> Client {
+        Client::log_in(self.gateway_port().await, bucket, secret).unwrap()
     }
 
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {

@@ -27,9 +27,8 @@ async fn an_alert_about_memdeck_follows_its_rule_and_is_not_resolved_unless_it_r
     await_titles(2).await;
     memdeck.api.change(&rule, json!({"enabled": true})).await;
     await_titles(3).await;
-    let mut db = memdeck.database().await;
     let age = "update consoles set seen_at = now() - interval '2 hours' where number = 2";
-    execute(&mut db, age).await;
+    memdeck.execute(age).await;
     let titles: Vec<String> = await_titles(4).await;
     let is_end = |title: &String| title.starts_with("Ended without recovery: Memdeck has lost");
     assert_eq!(titles.iter().map(is_end).collect::<Vec<bool>>(), [false, true, false, true]);
@@ -39,7 +38,7 @@ async fn an_alert_about_memdeck_follows_its_rule_and_is_not_resolved_unless_it_r
     let left_open = "insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, message, announced)
          select id, kind, name, severity, 'worker', 'an idle one', 'It is failing.', true
          from alert_rules where kind = 'worker-stalled'";
-    execute(&mut db, left_open).await;
+    memdeck.execute(left_open).await;
     memdeck.start_again().await;
     let is_idle_one = |alert: &Value| alert["subject"] == "an idle one";
     let passes = |it: &Value| is_idle_one(it) && it["no_data_since"].is_string();

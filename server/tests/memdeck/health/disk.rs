@@ -7,7 +7,7 @@ use memdeck_model::MB;
 use nix::{sys::statvfs::statvfs, unistd::Uid};
 use sqlx::{Connection, PgConnection};
 
-use super::{add_webhook, await_message, fetch, status_finds};
+use super::{add_webhook, await_message, status_finds};
 use crate::prelude::*;
 
 struct SmallDisk {
@@ -69,8 +69,8 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     }
     let passes = |operations: &[Value]| operations.iter().all(|it| it["state"] == "done");
     api.items_until(OPERATIONS, "both nodes serve", passes).await;
-    let bucket = api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
-    let log_in = || Client::log_in(gateway_port, "shop", bucket["secret"].text());
+    let secret = api.create_login(json!({"name": "shop"})).await;
+    let log_in = || Client::log_in(gateway_port, "shop", &secret);
     let hook = add_webhook(&api).await;
     let postgres = RunningPostgres::find(&data.join("postgres")).unwrap();
     let mut db = PgConnection::connect(postgres.url()).await.unwrap();
@@ -99,7 +99,7 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     await_message(&hook, "alert.fired", "disk-full").await;
     assert!(!data.join("reserve").exists());
     let cause = "The disk of the data folder is full";
-    assert_eq!(fetch(&api, "/readyz").await, (503, format!("{cause}\n")));
+    assert_eq!(api.fetch("/readyz").await, (503, format!("{cause}\n")));
     status_finds(&api, "The disk is full");
     nodes[1].kill();
     await_message(&hook, "alert.fired", "node-down").await;
@@ -124,10 +124,10 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     let mut run = serve();
     run.printed("Postgres is not ready").await;
     let mut client = eventually("the gateway serves", async || log_in()).await;
-    assert!((0..20).all(|n| client.get(&format!("k{n}")).is_some()));
+    assert_eq!(client.count_hits("k", 20), 20);
     let api = Api::new(&format!("http://127.0.0.1:{port}"), Some(ADMIN_TOKEN));
     for path in ["/readyz", "/buckets"] {
-        let (status, text) = fetch(&api, path).await;
+        let (status, text) = api.fetch(path).await;
         assert!(status == 503 && text.contains(cause), "{text}");
     }
     status_finds(&api, cause);

@@ -27,10 +27,7 @@ async fn await_monitor(api: &Api) {
 
 /// A webhook that the leader's monitor knows of.
 async fn add_webhook(api: &Api) -> Receiver<Call> {
-    let hook = Receiver::<Call>::closed();
-    hook.open().await;
-    let channel = json!({"name": "hook", "kind": "webhook", "url": hook.url("/")});
-    api.create("/channels", channel).await;
+    let hook = api.add_webhook().await;
     await_monitor(api).await;
     hook
 }
@@ -45,18 +42,11 @@ async fn await_message(hook: &Receiver<Call>, kind: &str, rule: &str) -> Value {
     .await
 }
 
-/// The status and the text of a path outside the API.
-async fn fetch(api: &Api, path: &str) -> (u16, String) {
-    let answer = api.http.get(format!("{}{path}", api.base)).send().await.unwrap();
-    (answer.status().as_u16(), answer.text().await.unwrap())
-}
-
 /// Asserts that `memdeck status` fails with `words`.
 #[track_caller]
 fn status_finds(api: &Api, words: &str) {
     let mut run = Run::spawn(|command| {
-        let token = crate::harness::ADMIN_TOKEN;
-        command.arg("status").env("MEMDECK_CONSOLE", &api.base).env("MEMDECK_TOKEN", token)
+        command.arg("status").env("MEMDECK_CONSOLE", &api.base).env("MEMDECK_TOKEN", ADMIN_TOKEN)
     });
     let status = run.process.wait(PATIENCE).unwrap();
     assert!(!status.success() && run.output().contains(words), "{}", run.output());
@@ -65,8 +55,7 @@ fn status_finds(api: &Api, words: &str) {
 /// A second console on the database of `leader`.
 async fn standby(leader: &Memdeck) -> (Run, Api, TempDir) {
     let data = TempDir::new().unwrap();
-    let url = leader.postgres.url();
-    let mut run = Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", url));
+    let mut run = Run::console(leader.postgres.url(), data.path());
     let api = run.api().await;
     (run, api, data)
 }

@@ -5,8 +5,8 @@ use tokio::{
     net::TcpListener,
 };
 
-use super::{Paused, add_webhook, await_message, await_monitor, fetch, standby};
-use crate::alerts::receivers::{Call, Receiver};
+use super::{Paused, add_webhook, await_message, await_monitor, standby};
+use crate::alerts::receivers::Receiver;
 use crate::prelude::*;
 
 /// Makes a gateway token, and gives it with a client that sends it.
@@ -28,18 +28,14 @@ async fn follow(api: &Api) -> u16 {
 async fn gateways_stay_in_contact_while_postgres_is_paused_or_stopped() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (_standby, through_standby, _data) = standby(&memdeck).await;
-    let secret = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
-    let secret = secret.expect(201)["secret"].text().to_owned();
-    let (issued, _) = gateway_token(&memdeck.api, json!({"name": "edge"})).await;
-    let token = issued["token"].text();
+    let secret = memdeck.api.create_login(json!({"name": "app"})).await;
+    let token: &str = &memdeck.api.create_token("edge", "gateway").await;
     let mut gateways = Vec::new();
     for console in [&memdeck.api, &through_standby] {
-        let data = tempdir().unwrap();
-        let mut run = Run::gateway(console, data.path(), |command| {
+        let mut run = Run::new_gateway(console, |command| {
             command.args(["--stop-after-seconds", "6"]).env("MEMDECK_TOKEN", token)
         });
-        let client = Client::log_in(run.gateway_port().await, "app", &secret).unwrap();
-        gateways.push((client, run, data));
+        gateways.push((run.log_in("app", &secret).await, run));
     }
     // A follow call with no news takes a second, so this many outlast the gateways' limit.
     let mut serve_throughout = async |console: &Api| {
@@ -92,8 +88,7 @@ async fn a_gateway_token_ends_when_it_is_revoked_or_expires() {
 #[tokio::test]
 async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     let memdeck = Memdeck::start().await;
-    let (api, outside) = (&memdeck.api, Receiver::<Call>::closed());
-    outside.open().await;
+    let (api, outside) = (&memdeck.api, Receiver::listening().await);
     let path = "/system/heartbeat";
     api.patch(path, json!({})).await.refused(422, "url", "Enter the URL");
     api.patch(path, json!({"url": "ftp://x"})).await.refused(422, "url", "whole URL");
@@ -111,7 +106,7 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     let paused = Paused::postgres_of(&memdeck);
     let fired = await_message(&hook, "alert.fired", "postgres-down").await;
     let beats = outside.got().len();
-    assert_eq!(fetch(api, "/readyz").await, (503, "Postgres is not answering\n".to_owned()));
+    assert_eq!(api.fetch("/readyz").await, (503, "Postgres is not answering\n".to_owned()));
     let flush = api.post("/gateway/flush", json!({"bucket": 1, "delay_seconds": 0})).await;
     flush.refused(503, "", "Postgres is not answering");
     // A poll with no news takes 150 ms, so these outlast two heartbeats.
@@ -155,8 +150,7 @@ async fn a_console_that_is_lost_raises_one_alert_also_across_a_restart_of_the_le
 
     memdeck.restart(Signal::SIGTERM).await;
     await_monitor(&memdeck.api).await;
-    let url = memdeck.postgres.url();
-    let _second = Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", url));
+    let _second = Run::console(memdeck.postgres.url(), data.path());
     assert_eq!(await_message(&hook, "alert.resolved", "console-lost").await["id"], fired["id"]);
     let about_it = hook.got().into_iter().filter(|it| it.json()["alert"]["kind"] == "console-lost");
     assert_eq!(about_it.count(), 2);
@@ -180,7 +174,7 @@ async fn a_postgres_before_14_is_refused_at_the_start() {
         stream
     });
     let data = tempdir().unwrap();
-    Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", &url))
+    Run::console(&url, data.path())
         .fails_with("this is Postgres 13, and Memdeck needs Postgres 14 or later");
     server.await.unwrap();
 }

@@ -1,6 +1,6 @@
 //! A vital worker that stays down.
 
-use super::{add_webhook, await_message, fetch, standby, status_finds, worker};
+use super::{add_webhook, await_message, standby, status_finds, worker};
 use crate::metrics::{scrape, value};
 use crate::prelude::*;
 
@@ -18,7 +18,7 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
     execute(&mut db, "alter table alert_outbox rename at to elsewhere").await;
     await_message(&hook, "alert.fired", "worker-stalled").await;
     until("the console is not ready", async || {
-        let (status, causes) = fetch(api, "/readyz").await;
+        let (status, causes) = api.fetch("/readyz").await;
         status == 503 && causes.contains("“deliveries” is failing")
     })
     .await;

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use super::deployment::{BUCKETS, Deployment, FIRST_NODES, NODE_MB};
-use crate::{adoption::operation_path, prelude::*};
+use super::{
+    changes::CRAWLING,
+    deployment::{BUCKETS, Deployment, FIRST_NODES, NODE_MB},
+};
+use crate::prelude::*;
 
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 1000;
-/// Keys a second. Holds an operation in the middle of its copying.
-const CRAWLING: u32 = 5;
 
 #[derive(Clone, Copy, Debug)]
 pub enum BucketJob {
@@ -79,7 +80,7 @@ impl Deployment {
     }
 
     async fn ask_all(&self, step: &str, body: &Value) -> Vec<Value> {
-        self.note(step);
+        self.traffic.note(step);
         let mut answers: Vec<Value> = Vec::new();
         for (name, _) in BUCKETS {
             answers.push(self.memdeck.ask_step(name, step, body.clone()).await.expect(202));
@@ -115,25 +116,24 @@ impl Deployment {
         for answer in answers {
             self.memdeck.await_copying(answer).await;
         }
-        self.note("copying");
+        self.traffic.note("copying");
         self.traffic.await_calls().await;
     }
 
     /// Lets the operations run to their end. A crash comes once the last has stopped copying.
     async fn complete(&mut self, answers: &[Value], crashes: Crashes) {
-        let paths: Vec<String> = answers.iter().map(operation_path).collect();
-        for path in &paths {
+        for path in answers.iter().map(operation_path) {
             // One that copies nothing may have ended.
-            self.memdeck.api.patch(path, json!({"keys_per_second": UNHURRIED})).await;
+            self.memdeck.api.patch(&path, json!({"keys_per_second": UNHURRIED})).await;
         }
         if crashes == Crashes::Console {
-            self.await_state(&paths[paths.len() - 1], |it| it["phase"] != "copying").await;
+            self.await_state(&answers[answers.len() - 1], |it| it["phase"] != "copying").await;
             self.crash_console().await;
         }
-        for (path, answer) in paths.iter().zip(answers) {
-            self.await_state(path, |it| it["state"] != "running").await;
+        for answer in answers {
+            self.await_state(answer, |it| it["state"] != "running").await;
             self.memdeck.await_operation(answer).await;
         }
-        self.note("done");
+        self.traffic.note("done");
     }
 }

@@ -10,12 +10,12 @@ use super::{
     relay::Cut,
     traffic::{Size, Step},
 };
-use crate::{adoption::operation_path as path, prelude::*};
+use crate::prelude::*;
 
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 2000;
 /// Keys a second. Holds an operation in the middle of its copying.
-const CRAWLING: u32 = 5;
+pub const CRAWLING: u32 = 5;
 const CUT_REPLIES: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +87,7 @@ impl Deployment {
         let relayed: usize = relayed.choose(&mut self.dice).unwrap_or(place);
         let target = Target { node: place, relayed, gateway: self.dice.random_range(0..2) };
         let (relayed, gateway) = (self.nodes[relayed].id, target.gateway);
-        self.note(&format!(
+        self.traffic.note(&format!(
             "{change:?}, with node {id}, relayed node {relayed} or gateway {gateway}"
         ));
         match change {
@@ -108,9 +108,9 @@ impl Deployment {
                 self.await_move(&replace).await;
             }
             Fault::Cancel => {
-                let path = path(&self.join_half_way(json!({})).await);
-                self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
-                self.await_state(&path, |it| it["state"] == "cancelled").await;
+                let join = self.join_half_way(json!({})).await;
+                self.memdeck.steer(&join, "cancel").await;
+                self.await_state(&join, |it| it["state"] == "cancelled").await;
             }
             Fault::Queue => {
                 let join = self.join_half_way(json!({})).await;
@@ -149,10 +149,11 @@ impl Deployment {
                 // Either a node that gives keys, or the one that gets them.
                 let place = if self.dice.random() { place } else { self.nodes.len() - 1 };
                 self.nodes[place].memcached.kill();
-                self.note(&format!("node {} is killed", self.nodes[place].id));
+                self.traffic.note(&format!("node {} is killed", self.nodes[place].id));
                 // The operation may have failed by now, and then has no throttle to lift.
-                self.memdeck.api.patch(&path(&join), json!({"keys_per_second": null})).await;
-                self.await_state(&path(&join), |it| it["state"] != "running").await;
+                let unthrottled = json!({"keys_per_second": null});
+                self.memdeck.api.patch(&operation_path(&join), unthrottled).await;
+                self.await_state(&join, |it| it["state"] != "running").await;
                 self.traffic.work().await;
                 self.nodes[place].memcached.restart().unwrap();
             }
@@ -161,7 +162,8 @@ impl Deployment {
                 self.crash_console().await;
                 self.memdeck.lift_throttle(&join).await;
                 // Again, as near to the switch as it can be caught.
-                while self.memdeck.api.get(&path(&join)).await.body["phase"] == "copying" {}
+                let path = operation_path(&join);
+                while self.memdeck.api.get(&path).await.body["phase"] == "copying" {}
                 self.crash_console().await;
                 self.await_move(&join).await;
             }
@@ -201,7 +203,7 @@ impl Deployment {
     pub async fn join_half_way(&mut self, mut request: Value) -> Value {
         request["keys_per_second"] = CRAWLING.into();
         let join = self.join(request).await;
-        self.await_state(&path(&join), |it| it["keys_done"].as_u64() > Some(0)).await;
+        self.await_state(&join, |it| it["keys_done"].as_u64() > Some(0)).await;
         self.traffic.await_calls().await;
         join
     }
@@ -211,13 +213,13 @@ impl Deployment {
         assert!(operation["keys_done"].as_u64() > Some(0), "nothing moved: {operation}");
     }
 
-    pub async fn await_state(&self, path: &str, reached: impl Fn(&Value) -> bool) {
-        let mut last = Value::Null;
+    pub async fn await_state(&self, answer: &Value, reached: impl Fn(&Value) -> bool) {
+        let (path, mut last) = (operation_path(answer), Value::Null);
         until(&format!("{path} gets further"), async || {
-            let operation = self.memdeck.api.read(path).await;
+            let operation = self.memdeck.operation(answer).await;
             let brief = json!([operation["state"], operation["phase"], operation["problem"]]);
             if brief != last {
-                self.note(&format!("{path} is {brief}"));
+                self.traffic.note(&format!("{path} is {brief}"));
                 last = brief;
             }
             reached(&operation)
@@ -232,7 +234,7 @@ impl Deployment {
     /// Also lets the clients rewrite the node's keys elsewhere.
     pub async fn await_failover(&self, id: i64) {
         self.memdeck.await_failover(id).await;
-        self.note("failed over");
+        self.traffic.note("failed over");
         self.traffic.await_calls().await;
     }
 
@@ -251,7 +253,7 @@ impl Deployment {
     pub async fn crash_console(&mut self) {
         let start: Duration = self.traffic.now();
         self.memdeck.stop(Signal::SIGKILL);
-        self.note("the console is killed");
+        self.traffic.note("the console is killed");
         self.traffic.work().await;
         self.memdeck.start_again().await;
         self.await_console(start).await;

@@ -137,8 +137,7 @@ impl Deployment {
                 old_ports.push(fleet.0.iter().map(Memcached::port).collect());
                 other_servers.extend(fleet.0);
             }
-            let created = api.create("/buckets", bucket).await;
-            logins.push((name, created["secret"].text().to_owned()));
+            logins.push((name, api.create_login(bucket).await));
         }
         let (mut gateways, ports) = (Vec::new(), [(); 2].map(|()| free_port().unwrap()));
         for (port, name) in ports.into_iter().zip(ZONES) {
@@ -160,34 +159,26 @@ impl Deployment {
         }
     }
 
-    /// Prints a line with the clients' clock, to read a finding by.
-    pub fn note(&self, what: &str) {
-        println!("{:10.3} s: {what}", self.traffic.now().as_secs_f64());
-    }
-
     /// Records that `exception` has held at `gateways` from `start` until now.
     pub fn excuse(&mut self, exception: Exception, gateways: &[usize], start: Duration) {
         let end: Duration = self.traffic.now();
-        self.note(&format!("{exception:?} held at gateways {gateways:?} since {start:.3?}"));
-        self.windows.extend(gateways.iter().map(|&gateway| Exemption {
-            exception,
-            gateway,
-            start,
-            end,
-        }));
+        self.traffic
+            .note(&format!("{exception:?} held at gateways {gateways:?} since {start:.3?}"));
+        let window = |&gateway: &usize| Exemption { exception, gateway, start, end };
+        self.windows.extend(gateways.iter().map(window));
     }
 
     pub fn kill_gateway(&mut self, gateway: usize) {
         self.traffic.note_kill_or_start(gateway);
         self.gateways[gateway].run.stop(Signal::SIGKILL);
-        self.note(&format!("gateway {gateway} is killed"));
+        self.traffic.note(&format!("gateway {gateway} is killed"));
     }
 
     pub async fn start_gateway(&mut self, gateway: usize, flags: &[&str]) {
         let Gateway { run, relay, launch } = &mut self.gateways[gateway];
         *run = launch.start(relay, flags).await;
         self.traffic.note_kill_or_start(gateway);
-        self.note(&format!("gateway {gateway} is back, with {flags:?}"));
+        self.traffic.note(&format!("gateway {gateway} is back, with {flags:?}"));
     }
 
     /// Waits until the console's entry for `gateway` passes `check`.
@@ -217,19 +208,14 @@ impl Deployment {
         let api = &self.memdeck.api;
         let start: Instant = Instant::now();
         while api.read(RESILIENCE).await["settled"] != true {
-            for node in api.items(NODES).await {
-                // A node that fails again and again is held out for longer than a test should wait.
-                if !node["rejoins_at"].is_null() {
-                    api.post(&format!("/nodes/{}/rejoin", node["id"]), json!({})).await;
-                }
-            }
+            self.memdeck.rejoin_held_out().await;
             if start.elapsed() > SETTLE_LIMIT {
                 let operations: Value = api.get("/clusters/default/operations?limit=3").await.body;
                 panic!("the cluster did not settle. Its last operations: {operations:#}");
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
-        self.note("settled");
+        self.traffic.note("settled");
     }
 
     pub fn finish(self) -> Vec<OpHistory> {

@@ -11,7 +11,7 @@ use super::{
     relay::{Callers, Cut, Relay},
     traffic::{Size, Step},
 };
-use crate::{adoption::operation_path, prelude::*};
+use crate::prelude::*;
 
 /// Longer than it takes the console to count a gateway as out of contact.
 const POSTGRES_PAUSE: Duration = Duration::from_secs(4);
@@ -35,7 +35,7 @@ impl Deployment {
 
     /// Waits until what was held back has arrived, and reads what the probes wrote.
     async fn read_back(&self, size: Size) {
-        self.note("healed");
+        self.traffic.note("healed");
         self.traffic.await_calls().await;
         for gateway in BOTH_GATEWAYS {
             self.traffic.probe(gateway, Step::Read, size).wait();
@@ -103,7 +103,7 @@ impl Deployment {
         let start: Duration = self.traffic.now();
         self.gateways[other].relay.cut(Callers::All, Cut::ResetAtSnapshot);
         self.memdeck.lift_throttle(&replace).await;
-        self.await_state(&operation_path(&replace), |it| it["phase"] == "switching").await;
+        self.await_state(&replace, |it| it["phase"] == "switching").await;
         self.await_contact(gateway).await;
         // It starts once from the console's snapshot, and once from its own file.
         for has_console in [true, false] {

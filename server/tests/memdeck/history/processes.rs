@@ -7,9 +7,10 @@ use std::{
     path::PathBuf,
 };
 
-use nix::{sys::signal::kill, unistd::Pid};
-
-use crate::prelude::*;
+use crate::{
+    prelude::*,
+    running::{family, signal},
+};
 
 /// The kernel's list of sockets can skip a row while it changes.
 const LOOKS: usize = 3;
@@ -40,7 +41,7 @@ impl Paused {
         let pid: u32 = memdeck.postgres.pid().unwrap();
         // The parent goes first, so that it starts no more children.
         signal(pid, Signal::SIGSTOP);
-        let family: Vec<u32> = crate::running::family(pid);
+        let family: Vec<u32> = family(pid);
         family.iter().for_each(|pid| signal(*pid, Signal::SIGSTOP));
         Self(family)
     }
@@ -50,9 +51,4 @@ impl Drop for Paused {
     fn drop(&mut self) {
         self.0.iter().rev().for_each(|pid| signal(*pid, Signal::SIGCONT));
     }
-}
-
-fn signal(pid: u32, signal: Signal) {
-    // A child may have ended by itself.
-    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }

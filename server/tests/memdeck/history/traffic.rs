@@ -211,6 +211,11 @@ impl Traffic {
         self.shared.clock.elapsed()
     }
 
+    /// Prints a line with that time, to read a finding by.
+    pub fn note(&self, what: &str) {
+        println!("{:10.3} s: {what}", self.now().as_secs_f64());
+    }
+
     /// Call before `gateway` is killed, and when it serves again.
     pub fn note_kill_or_start(&self, gateway: usize) {
         self.shared.lives[gateway].fetch_add(1, SeqCst);

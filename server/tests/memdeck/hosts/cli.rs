@@ -7,25 +7,17 @@ use crate::prelude::*;
 
 const KEYS: usize = 300;
 
-fn fill(client: &mut Client) {
-    (0..KEYS).for_each(|n| client.set(&format!("k{n}"), "v"));
-}
-
-fn hits(client: &mut Client) -> usize {
-    (0..KEYS).filter(|n| client.get(&format!("k{n}")).is_some()).count()
-}
-
 #[tokio::test]
 async fn a_script_enters_maintenance_restarts_the_node_and_leaves_with_every_key() {
     let (memdeck, mut nodes, mut client) = Memdeck::with_client(2).await;
     let (shell, address) = (Shell::of(&memdeck), nodes[0].address());
-    fill(&mut client);
+    client.set_many("k", KEYS, "v");
     shell.run("node maintenance enter 1 --no-wait");
     for _ in 0..2 {
         assert!(shell.run("node maintenance enter 1").contains("can be stopped"));
     }
     nodes[0].kill();
-    assert_eq!(hits(&mut client), KEYS);
+    assert_eq!(client.count_hits("k", KEYS), KEYS);
     assert!(shell.run("status").contains(&format!("The node {address} is in maintenance")));
     assert_row(&shell.run("node list"), &format!("1 default {address} {address} maintenance"));
     shell.fails(5, "node maintenance leave 1 --retry-seconds 1", "Waiting: ");
@@ -35,7 +27,7 @@ async fn a_script_enters_maintenance_restarts_the_node_and_leaves_with_every_key
     for _ in 0..2 {
         assert!(shell.run("node maintenance leave 1").contains("out of maintenance"));
     }
-    assert_eq!(hits(&mut client), KEYS);
+    assert_eq!(client.count_hits("k", KEYS), KEYS);
     assert_row(&shell.run("node list"), &format!("1 default {address} {address} active – 1 50"));
     shell.fails(5, "node restart 1", "No agent runs");
 }
@@ -44,7 +36,7 @@ async fn a_script_enters_maintenance_restarts_the_node_and_leaves_with_every_key
 async fn a_drain_that_loses_keys_shows_in_the_exit_code() {
     let (memdeck, mut nodes, mut client) = Memdeck::with_client(2).await;
     let shell = Shell::of(&memdeck);
-    fill(&mut client);
+    client.set_many("k", KEYS, "v");
     shell.run("cluster set default --auto-failover false --down-after-seconds 3");
     nodes[0].kill();
     memdeck.await_node_state(1, "down").await;
@@ -111,7 +103,7 @@ async fn hosts_and_managed_nodes_go_through_export_and_apply() {
 async fn a_rolling_restart_shows_its_plan_and_fails_when_it_stops_by_itself() {
     let (memdeck, agent) = Memdeck::with_managed_nodes(2).await;
     let (shell, mut client) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await.client());
-    fill(&mut client);
+    client.set_many("k", KEYS, "v");
     let (restart, before) = ("cluster restart default --check-seconds 1", agent.processes());
     let plan = shell.run(&format!("{restart} --threads 2 --dry-run"));
     assert_eq!(plan.matches("warm    threads from 4 to 2").count(), 2, "{plan}");
@@ -121,7 +113,7 @@ async fn a_rolling_restart_shows_its_plan_and_fails_when_it_stops_by_itself() {
     let (said, steps) = shell.exits(0, &format!("{restart} --threads 2"));
     assert!(said.ends_with("Restarted 2 nodes.\n"), "{said}");
     assert_eq!(steps.matches("Restarted warm.").count(), 2, "{steps}");
-    assert_eq!(hits(&mut client), KEYS);
+    assert_eq!(client.count_hits("k", KEYS), KEYS);
 
     let forgets = r#"for word; do case $word in */memory) rm -f "$word.meta";; esac; done"#;
     agent.host.set_prelude(forgets).unwrap();

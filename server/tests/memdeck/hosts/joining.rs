@@ -6,7 +6,7 @@ use super::{
     restarts::{KEYS, hits, stat},
     run_agent,
 };
-use crate::{adoption::operation_path, prelude::*};
+use crate::prelude::*;
 
 impl Memdeck {
     /// Joins as an agent would, and gives a client with the host's credential.
@@ -37,9 +37,7 @@ async fn a_token_lets_one_host_join_and_its_credential_speaks_for_that_host_alon
     run_agent(&api.base, &second, "ALPHA", Some(&fresh)).fails_with("already named");
     assert_eq!(api.items("/hosts").await.len(), 1);
 
-    let started =
-        api.begin(&format!("/hosts/{}/nodes", host["id"]), json!({"memory_mb": 64})).await;
-    memdeck.await_operation(&started).await;
+    memdeck.operate(&format!("/hosts/{}/nodes", host["id"]), json!({"memory_mb": 64})).await;
     let mut claim = memdeck.node(1).await["host"]["process"].take();
     claim["state"] = "failed".into();
     let other = memdeck.join_by_hand("other").await;
@@ -102,21 +100,14 @@ async fn a_revoked_host_keeps_its_nodes_and_gets_no_order_until_it_joins_again()
 async fn a_restore_keeps_hosts_and_their_nodes_and_stops_a_node_that_it_does_not_know() {
     let (mut memdeck, agent) = Memdeck::with_managed_nodes(2).await;
     let (buckets, unused) = (memdeck.filled_buckets().await, memdeck.host_token().await);
-    let (folder, data) = (tempdir().unwrap(), memdeck.launch.data_dir());
-    let url = memdeck.postgres.url().to_owned();
-    let run = |words: &[&str]| {
-        Run::spawn(|command| {
-            command.args(words).arg(folder.path().join("backup")).arg("--data-dir").arg(&data);
-            command.env("MEMDECK_DATABASE_URL", &url)
-        })
-        .succeeds()
-    };
+    let folder = tempdir().unwrap();
+    let backup = folder.path().join("backup");
     memdeck.hold_at("restarting", false).await;
     let restart = memdeck.api.begin("/nodes/1/restart", json!({})).await;
     memdeck.await_stage(&restart, "restarting").await;
-    run(&["backup"]);
+    memdeck.run_with_file(&["backup"], &backup);
     memdeck.release().await;
-    memdeck.see_through(&restart).await;
+    memdeck.resume_to_end(&restart).await;
 
     // The backup knows neither of these settings, nor of the third node.
     memdeck.operate("/nodes/1/restart", json!({"settings": {"threads": 2}})).await;
@@ -124,12 +115,12 @@ async fn a_restore_keeps_hosts_and_their_nodes_and_stops_a_node_that_it_does_not
     memdeck.start_node(&agent, 64).await;
     buckets.iter().for_each(|bucket| bucket.keys().fill("k", KEYS, "since"));
     memdeck.stop(Signal::SIGTERM);
-    run(&["restore", "--replace"]);
+    memdeck.run_with_file(&["restore", "--replace"], &backup);
     memdeck.start_again().await;
 
     assert_eq!(memdeck.await_one_process_each(&[&agent]).await.len(), 2);
     assert_eq!((agent.processes(), hits(&buckets)), (processes, [0; 2]));
-    assert_eq!(memdeck.api.read(&operation_path(&restart)).await["state"], "cancelled");
+    assert_eq!(memdeck.operation(&restart).await["state"], "cancelled");
     memdeck.api.with_token(Some(&unused)).post("/agent/join", json!({})).await.expect(401);
 
     // The agent has had this run's number before.

@@ -56,7 +56,7 @@ const DRAINED: [&[Point]; 3] = [
 /// Fields drop in order: the clients go first, and the nodes last.
 struct ManagedDeployment {
     traffic: Traffic,
-    _gateways: Vec<(Run, TempDir)>,
+    _gateways: Vec<Run>,
     memdeck: Memdeck,
     agent: Agent,
 }
@@ -74,30 +74,22 @@ impl ManagedDeployment {
         let mut logins = Vec::new();
         for (name, copies) in [("one-copy", 1), ("two-copies", 2)] {
             let bucket = json!({"name": name, "quota_mb": 64, "copies": copies});
-            logins.push((
-                name,
-                memdeck.api.create("/buckets", bucket).await["secret"].text().to_owned(),
-            ));
+            logins.push((name, memdeck.api.create_login(bucket).await));
         }
         let (mut gateways, mut ports) = (Vec::new(), [0; 2]);
         for port in &mut ports {
-            let data = tempdir().unwrap();
-            let mut run = Run::gateway(&memdeck.api, data.path(), |it| it.args(["--threads", "1"]));
+            let mut run = Run::new_gateway(&memdeck.api, |it| it.args(["--threads", "1"]));
             *port = run.gateway_port().await;
-            gateways.push((run, data));
+            gateways.push(run);
         }
         let traffic =
             Traffic::start(ports, logins, Vec::new(), LOAD, &mut SmallRng::seed_from_u64(1));
         Self { traffic, _gateways: gateways, memdeck, agent }
     }
 
-    fn note(&self, what: &str) {
-        println!("{:10.3} s: {what}", self.traffic.now().as_secs_f64());
-    }
-
     /// `process` is that of the node at work.
     fn kill(&mut self, victim: Victim, process: &SandboxProcess, when: &str) {
-        self.note(&format!("killing the {victim:?} {when}"));
+        self.traffic.note(&format!("killing the {victim:?} {when}"));
         match victim {
             Victim::Agent => self.agent.kill(),
             Victim::ControlServer => self.memdeck.stop(Signal::SIGKILL),
@@ -125,7 +117,7 @@ impl ManagedDeployment {
     /// Waits for one process a node and for answers to every client, and gives the nodes.
     async fn settle(&self) -> Vec<Value> {
         let nodes = self.memdeck.await_one_process_each(&[&self.agent]).await;
-        self.note("settled");
+        self.traffic.note("settled");
         self.traffic.renew_counters();
         self.traffic.await_calls().await;
         nodes
@@ -161,10 +153,7 @@ impl ManagedDeployment {
                 Point::Stopped => drop(self.agent.await_new_process(&before).await),
                 Point::Started => {
                     memdeck.await_stage(&answer, "restarting").await;
-                    memdeck
-                        .api
-                        .read_until(&format!("/nodes/{id}"), "it has started", has_started)
-                        .await;
+                    memdeck.await_node(id, "it has started", has_started).await;
                 }
             }
             let process = self.await_process(node).await;
@@ -174,8 +163,9 @@ impl ManagedDeployment {
         }
         drop(gate);
 
-        let mut ended = self.memdeck.see_through(&answer).await;
-        self.note(&format!("{:?} {}", of_steps(&ended["restart"], "outcome"), ended["problem"]));
+        let mut ended = self.memdeck.resume_to_end(&answer).await;
+        let outcomes = of_steps(&ended["restart"], "outcome");
+        self.traffic.note(&format!("{outcomes:?} {}", ended["problem"]));
         let method = if settings["memory_mb"].is_null() { "warm" } else { "drain" };
         assert_eq!(of_steps(&ended["restart"], "method"), [method]);
         if victim != Victim::Node {
@@ -185,7 +175,7 @@ impl ManagedDeployment {
             // A process that dies before it answers may have died of its settings.
             assert!(ended["problem"].text().contains("SIGKILL"), "{ended}");
             self.settle().await;
-            ended = self.memdeck.see_through(&self.memdeck.api.begin(&path, request).await).await;
+            ended = self.memdeck.resume_to_end(&self.memdeck.api.begin(&path, request).await).await;
         }
         assert_eq!(ended["state"], "done", "{ended}");
         self.settle().await;
@@ -224,7 +214,7 @@ impl ManagedDeployment {
         self.kill(victim, &process, when);
         self.memdeck.release().await;
         self.revive(victim).await;
-        let ended = self.memdeck.see_through(answer).await;
+        let ended = self.memdeck.resume_to_end(answer).await;
         let has_cause = victim == Victim::Node && ended["problem"].is_string();
         assert!(ended["state"] == "done" || has_cause, "{ended}");
         ended
@@ -250,10 +240,8 @@ impl ManagedDeployment {
         let nodes = self.settle().await;
         self.memdeck.hold_at("", true).await;
         let answer = self.begin_removal(&nodes[0]).await;
-        assert_eq!(
-            self.kill_in_move(victim, &answer, "while a node is drained").await["state"],
-            "done"
-        );
+        let ended = self.kill_in_move(victim, &answer, "while a node is drained").await;
+        assert_eq!(ended["state"], "done");
         assert_eq!(self.settle().await.len(), nodes.len() - 1);
 
         self.agent.run.process.pause().unwrap();
@@ -315,12 +303,8 @@ async fn through_restarts_and_maintenance_nothing_is_stale_lost_or_refused() {
     let deployment = ManagedDeployment::start().await;
     let memdeck = &deployment.memdeck;
     for settings in [json!({"threads": 2}), json!({"growth_factor": 1.5})] {
-        let done = memdeck
-            .operate(
-                ROLLING,
-                json!({"settings": settings, "check_seconds": 1, "max_hit_ratio_fall": 100}),
-            )
-            .await;
+        let request = json!({"settings": settings, "check_seconds": 1, "max_hit_ratio_fall": 100});
+        let done = memdeck.operate(ROLLING, request).await;
         assert_fields(&done, json!({"keys_lost": 0, "problem": null}));
     }
     memdeck.operate("/nodes/1/maintenance", json!({})).await;

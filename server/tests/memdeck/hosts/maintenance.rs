@@ -38,7 +38,7 @@ async fn a_node_in_maintenance_is_stopped_unnoticed_and_gets_its_share_back() {
     assert_eq!(unnoticed(&buckets, serviced).await["keys_lost"], 0);
     let expected = json!({"maintenance": null, "share": share, "state": "active"});
     assert_fields(&memdeck.node(1).await, expected);
-    assert!(Client::connect(nodes[0].port()).stat("curr_items") > KEYS as u64 / 2);
+    assert!(stat_of(&nodes[0], "curr_items") > KEYS as u64 / 2);
     memdeck.assert_no_outage().await;
     memdeck.await_samples("/nodes/1").await;
     let mut alerts = api.items("/alerts").await;
@@ -75,7 +75,7 @@ async fn maintenance_is_cancelled_in_either_direction_and_a_node_is_removed_whil
         memdeck.cancel_held(&leaving).await;
         assert_eq!(standing().await, json!(["on", 0.0]));
 
-        memdeck.await_operation(&api.delete("/nodes/1").await.expect(202)).await;
+        memdeck.remove_node(1).await;
         api.get("/nodes/1").await.expect(404);
     };
     unnoticed(&buckets, steps).await;

@@ -8,7 +8,7 @@ use super::{
     Agent,
     stages::{ROLLING, ROLLING_PREVIEWS, of_steps},
 };
-use crate::{adoption::BusyClient, prelude::*};
+use crate::{adoption::busy_client, prelude::*};
 
 pub const KEYS: usize = 200;
 
@@ -27,7 +27,7 @@ impl Memdeck {
     /// Asserts that no node has passed for down, and no key for lost.
     pub async fn assert_no_outage(&self) {
         for kind in ["node.down", "node.failed_over", "cluster.keys_lost", "operation.keys_lost"] {
-            assert_eq!(self.api.items(&format!("/events?kind={kind}")).await, [] as [Value; 0]);
+            assert_eq!(self.events(kind).await, [] as [Value; 0]);
         }
     }
 }
@@ -40,7 +40,7 @@ pub fn hits(buckets: &[Bucket; 2]) -> [usize; 2] {
 /// Runs `work` beside clients that meet no error, miss or old value, and finds all keys afterwards.
 pub async fn unnoticed<T>(buckets: &[Bucket; 2], work: impl Future<Output = T>) -> T {
     let prefix = format!("{}:", rand::random::<u32>());
-    let busy = buckets.each_ref().map(|bucket| BusyClient::start(bucket, &prefix));
+    let busy = buckets.each_ref().map(|bucket| busy_client(bucket, &prefix));
     let outcome = work.await;
     for (bucket, client) in buckets.iter().zip(busy) {
         client.stop().assert_seen_by(&mut bucket.keys());
@@ -86,11 +86,8 @@ async fn a_warm_restart_keeps_every_key_and_fails_no_request() {
         memdeck.api.post("/nodes/1/restart", request).await.refused(422, field, "");
     }
     let flags = json!({"settings": {"arguments": "-u root"}});
-    assert!(
-        memdeck.api.post("/nodes/1/restart", flags).await.expect(422)["detail"]
-            .text()
-            .contains("arguments")
-    );
+    let refusal = memdeck.api.post("/nodes/1/restart", flags).await.expect(422);
+    assert!(refusal["detail"].text().contains("arguments"));
     let huge = json!({"settings": {"memory_mb": 4_000_000}});
     memdeck.api.post("/nodes/1/restart", huge).await.refused(409, "settings.memory_mb", "to spare");
     assert_eq!(agent.host.starts().unwrap(), 6);
@@ -136,10 +133,8 @@ async fn a_node_that_is_alone_restarts_warm_and_loses_its_keys_only_if_that_is_c
 
     let mut request = json!({"settings": {"memory_mb": 80}});
     let plan = memdeck.plan_restart(1, &request).await;
-    assert_eq!(
-        (of_steps(&plan, "method"), &plan["needs_confirmation"]),
-        (vec!["cold"], &json!(true))
-    );
+    assert_eq!(of_steps(&plan, "method"), ["cold"]);
+    assert_eq!(plan["needs_confirmation"], true);
     memdeck.api.post("/nodes/1/restart", request.clone()).await.refused(409, "confirm", "are lost");
     let resize = memdeck.api.patch("/nodes/1", json!({"memory_limit_mb": 80})).await;
     resize.refused(409, "memory_limit_mb", "are lost");
@@ -233,7 +228,7 @@ async fn a_node_that_was_failed_over_during_its_restart_brings_no_old_value_back
         // Or it would give up on a start that takes so long, and discard the memory file.
         agent.kill();
         if by_hand {
-            memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
+            memdeck.fail_over(id).await;
         }
         let node = memdeck.await_failover(id).await;
         for bucket in &buckets {
@@ -253,7 +248,7 @@ async fn a_node_that_was_failed_over_during_its_restart_brings_no_old_value_back
         assert!(stat(&node, "curr_items") > 0, "it has lost its memory file");
         assert_new();
         agent.start_again();
-        assert_eq!(memdeck.see_through(&answer).await["state"], "done");
+        assert_eq!(memdeck.resume_to_end(&answer).await["state"], "done");
         assert_new();
         if by_hand {
             memdeck.operate(&format!("/nodes/{id}/rejoin"), json!({})).await;
@@ -293,8 +288,8 @@ async fn a_node_that_is_restarted_by_hand_keeps_its_keys_only_if_memcached_did()
         memdeck.api.await_item("/events?kind=node.restarted", "it is noticed", is_next).await;
     assert!(!cold["message"].text().contains("warm") && cold["severity"] == "warning", "{cold}");
     memdeck.await_alert("keys-lost", |_| true).await;
-    memdeck.api.read_until(RESILIENCE, "it settles", |it| it["settled"] == true).await;
+    memdeck.await_settled().await;
     let [one, two] = hits(&buckets);
     assert!(one < KEYS * 3 / 4 && two == KEYS, "{one} and {two}");
-    assert!(Client::connect(node.port()).stat("curr_items") >= KEYS as u64);
+    assert!(stat_of(&node, "curr_items") >= KEYS as u64);
 }

@@ -1,16 +1,12 @@
 //! Rolling restarts: their plan, their steering, and when they stop by themselves.
 
-use std::{
-    sync::mpsc::{self, RecvTimeoutError},
-    thread,
-    time::Duration,
-};
+use std::time::Duration;
 
 use super::{
     restarts::{KEYS, hits, stat, unnoticed},
     stages::{ROLLING, ROLLING_PREVIEWS, of_steps},
 };
-use crate::{adoption::operation_path, prelude::*};
+use crate::prelude::*;
 
 fn with_threads(threads: u32) -> Value {
     json!({"settings": {"threads": threads}, "check_seconds": 1})
@@ -24,7 +20,7 @@ impl Memdeck {
 
     async fn await_stop(&self, answer: &Value, cause: &str) -> Value {
         let has_stopped = |it: &Value| it["paused"] == true || it["state"] != "running";
-        let stopped = self.api.read_until(&operation_path(answer), "it stops", has_stopped).await;
+        let stopped = self.operation_where(answer, "it stops", has_stopped).await;
         let problem = stopped["problem"].as_str().unwrap_or_default();
         assert!(stopped["paused"] == true && problem.contains(cause), "{stopped}");
         assert!(self.await_event("operation.stopped").await["message"].text().contains(cause));
@@ -55,18 +51,15 @@ async fn a_rolling_restart_follows_its_plan_by_node_or_zone_and_can_be_steered()
         memdeck.hold_at("checking", false).await;
         let answer = api.begin(ROLLING, with_threads(2)).await;
         memdeck.await_stage(&answer, "checking").await;
-        api.post("/nodes/4/restart", json!({})).await.refused(
-            409,
-            "state",
-            "has a restart running",
-        );
+        let second = api.post("/nodes/4/restart", json!({})).await;
+        second.refused(409, "state", "has a restart running");
         assert_eq!(memdeck.steer(&answer, "pause").await["paused"], true);
         memdeck.release().await;
         // For longer than its check would have taken.
         for _ in 0..2 {
             memdeck.await_samples("/buckets/one").await;
         }
-        assert_eq!(api.read(&operation_path(&answer)).await["restart"]["steps_done"], 0);
+        assert_eq!(memdeck.operation(&answer).await["restart"]["steps_done"], 0);
         assert_eq!(memdeck.threads().await, [2, 4, 4, 4]);
         let differences = memdeck.node(1).await["differences"].take();
         assert_eq!(differences, json!(["Its number of threads is 2, and its cluster's is 4."]));
@@ -83,10 +76,8 @@ async fn a_rolling_restart_follows_its_plan_by_node_or_zone_and_can_be_steered()
     };
     let cancelled = unnoticed(&buckets, steered).await;
     assert_fields(&cancelled, json!({"state": "cancelled", "keys_lost": 0}));
-    assert!(
-        of_steps(&cancelled["restart"], "outcome")[0].contains("The hit ratio is"),
-        "{cancelled}"
-    );
+    let outcomes = of_steps(&cancelled["restart"], "outcome");
+    assert!(outcomes[0].contains("The hit ratio is"), "{cancelled}");
     assert_eq!((memdeck.threads().await, starts()), (vec![2, 2, 4, 4], [4, 2]));
 
     let mut by_zone = with_threads(3);
@@ -104,9 +95,9 @@ async fn a_rolling_restart_follows_its_plan_by_node_or_zone_and_can_be_steered()
 async fn a_rolling_restart_stops_when_the_hit_ratio_falls_or_another_node_dies() {
     let (memdeck, agent) = Memdeck::with_managed_nodes(3).await;
     let (api, buckets) = (&memdeck.api, memdeck.filled_buckets().await);
-    let ((_reading, stopped), mut keys) = (mpsc::channel::<()>(), buckets[0].keys());
-    thread::spawn(move || {
-        while stopped.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout) {
+    let mut keys = buckets[0].keys();
+    let _reading = Background::start(Duration::from_millis(50), move |goes_on| {
+        while goes_on() {
             keys.hits("k", 20, "v");
         }
     });
@@ -134,11 +125,10 @@ async fn a_rolling_restart_stops_when_the_hit_ratio_falls_or_another_node_dies()
     memdeck.await_stop(&answer, &format!("The node {} is down.", first["name"].text())).await;
 
     memdeck.steer(&answer, "resume").await;
-    let waits = |it: &Value| it["problem"].as_str().is_some_and(|it| it.contains("which is down"));
-    api.read_until(&operation_path(&answer), "it waits for the node", waits).await;
+    memdeck.await_problem(&answer, "which is down").await;
     assert_eq!(stat(&memdeck.node(3).await, "threads"), 4);
     drop(gate);
-    assert_eq!(memdeck.see_through(&answer).await["state"], "done");
+    assert_eq!(memdeck.resume_to_end(&answer).await["state"], "done");
     memdeck.await_one_process_each(&[&agent]).await;
     assert_eq!((memdeck.threads().await, hits(&buckets)), (vec![2; 3], [0, KEYS]));
 }

@@ -9,7 +9,7 @@ use memdeck_local::SandboxProcess;
 use nix::{sys::stat::Mode, unistd::mkfifo};
 
 use super::Agent;
-use crate::{adoption::operation_path, prelude::*};
+use crate::prelude::*;
 
 pub const ROLLING: &str = "/clusters/default/rolling-restart";
 pub const ROLLING_PREVIEWS: &str = "/clusters/default/rolling-restart-previews";
@@ -66,10 +66,6 @@ pub fn of_steps<'a>(plan: &'a Value, field: &str) -> Vec<&'a str> {
 }
 
 impl Memdeck {
-    pub async fn node(&self, id: i64) -> Value {
-        self.api.read(&format!("/nodes/{id}")).await
-    }
-
     /// Has Postgres refuse every step that takes a restart out of `stage`, and if `copying` is set,
     /// any other operation out of that phase. An empty stage holds no restart.
     pub async fn hold_at(&self, stage: &str, copying: bool) {
@@ -102,7 +98,7 @@ impl Memdeck {
     /// Gives the restart that `answer` names once it is in `stage`.
     pub async fn await_stage(&self, answer: &Value, stage: &str) -> Value {
         eventually(&format!("the restart is {stage}"), async || {
-            let operation = self.nudge(answer).await;
+            let operation = self.resume_if_stopped(answer).await;
             assert_eq!(operation["state"], "running", "{operation}");
             (operation["restart"]["stage"] == stage).then_some(operation)
         })
@@ -122,22 +118,18 @@ impl Memdeck {
         self.api.await_item(OPERATIONS, "keys are copied", |it| it["phase"] == "copying").await
     }
 
-    /// Gives the operation that `answer` names once it has ended, in whatever way.
-    pub async fn await_end(&self, answer: &Value) -> Value {
+    /// Gives the operation once it has ended, with an operator who resumes it whenever it stops.
+    pub async fn resume_to_end(&self, answer: &Value) -> Value {
         let has_ended = |it: &Value| it["state"] != "running";
-        self.api.read_until(&operation_path(answer), "the operation ends", has_ended).await
+        eventually("the operation ends", async || {
+            Some(self.resume_if_stopped(answer).await).filter(has_ended)
+        })
+        .await
     }
 
-    /// The same, with an operator who resumes it whenever it stops.
-    pub async fn see_through(&self, answer: &Value) -> Value {
-        let has_ended = |it: &Value| it["state"] != "running";
-        eventually("the operation ends", async || Some(self.nudge(answer).await).filter(has_ended))
-            .await
-    }
-
-    async fn nudge(&self, answer: &Value) -> Value {
+    async fn resume_if_stopped(&self, answer: &Value) -> Value {
         self.rejoin_held_out().await;
-        let operation = self.api.read(&operation_path(answer)).await;
+        let operation = self.operation(answer).await;
         if operation["paused"] == true {
             let problem = operation["problem"].text();
             assert!(problem.starts_with("It has stopped by itself."), "{operation}");
@@ -145,15 +137,6 @@ impl Memdeck {
             self.steer(answer, "resume").await;
         }
         operation
-    }
-
-    /// A node that fails again and again is held out for longer than a test should wait.
-    async fn rejoin_held_out(&self) {
-        for node in self.api.items(NODES).await {
-            if !node["rejoins_at"].is_null() {
-                self.api.post(&format!("/nodes/{}/rejoin", node["id"]), json!({})).await;
-            }
-        }
     }
 
     /// Waits until every node is active with every copy in place, and until `agents` run one

@@ -15,7 +15,7 @@ async fn a_node_is_started_unprivileged_on_its_hosts_address_and_stopped_when_it
     let start =
         json!({"host": agent.id, "memory_mb": 80, "name": "third", "settings": {"threads": 2}});
     let wanted = json!({"start": [start]});
-    let preview = api.post("/clusters/default/previews", wanted.clone()).await.expect(200);
+    let preview = api.post(PREVIEWS, wanted.clone()).await.expect(200);
     assert!(preview.to_string().contains("third"), "{preview}");
     assert_eq!(agent.host.starts().unwrap(), 2);
 
@@ -49,11 +49,7 @@ async fn a_node_is_started_unprivileged_on_its_hosts_address_and_stopped_when_it
     api.read_until(&agent.path(), "its host lists it", has_sizes).await;
 
     api.delete(&agent.path()).await.expect(409);
-    let removing = async {
-        memdeck
-            .await_operation(&api.delete(&format!("/nodes/{}", node["id"])).await.expect(202))
-            .await
-    };
+    let removing = memdeck.remove_node(node["id"].as_i64().unwrap());
     assert_eq!(unnoticed(&buckets, removing).await["keys_lost"], 0);
     assert_eq!(memdeck.await_one_process_each(&[&agent]).await.len(), 2);
 }
@@ -63,6 +59,7 @@ async fn a_node_that_cannot_start_is_refused_with_the_cause_and_leaves_nothing_b
     let (memdeck, mut agent) = Memdeck::with_managed_nodes(1).await;
     let (api, path) = (&memdeck.api, format!("{}/nodes", agent.path()));
     let stranger = TcpListener::bind((agent.host.address(), 0)).unwrap();
+    let port = stranger.local_addr().unwrap().port();
     let address = memdeck.node(1).await["address"].take();
     let own_port: u16 = address.text().rsplit(':').next().unwrap().parse().unwrap();
     for (body, status, field, words) in [
@@ -70,12 +67,7 @@ async fn a_node_that_cannot_start_is_refused_with_the_cause_and_leaves_nothing_b
         (json!({"memory_mb": 7}), 422, "memory_mb", "from 8"),
         (json!({"memory_mb": 64, "port": 80}), 422, "port", "from 1"),
         (json!({"memory_mb": 64, "port": own_port}), 409, "port", "in use"),
-        (
-            json!({"memory_mb": 64, "port": stranger.local_addr().unwrap().port()}),
-            409,
-            "port",
-            "in use",
-        ),
+        (json!({"memory_mb": 64, "port": port}), 409, "port", "in use"),
         (json!({"memory_mb": 64, "settings": {"threads": "4; id"}}), 422, "settings", "threads"),
     ] {
         api.post(&path, body).await.refused(status, field, words);
@@ -96,11 +88,9 @@ async fn a_node_that_cannot_start_is_refused_with_the_cause_and_leaves_nothing_b
     fs::rename(&aside, &program).unwrap();
     assert_eq!(memdeck.await_one_process_each(&[&agent]).await.len(), 1);
 
-    let port = stranger.local_addr().unwrap().port();
     drop(stranger);
     api.read_until(&agent.path(), "it has memcached again", |it| it["problem"].is_null()).await;
-    let started = api.begin(&path, json!({"memory_mb": 64, "port": port})).await;
-    memdeck.await_operation(&started).await;
+    memdeck.operate(&path, json!({"memory_mb": 64, "port": port})).await;
     let nodes = memdeck.await_one_process_each(&[&agent]).await;
     assert_eq!(nodes[1]["address"], format!("{}:{port}", agent.host.address()));
 
@@ -114,12 +104,8 @@ async fn a_memcached_that_was_there_before_is_offered_and_left_alone() {
     let (memdeck, mut found) = (Memdeck::start().await, node_of(32));
     let agent = memdeck.join("alpha").await;
     let is_it = |it: &&Value| it["pid"] == json!(found.pid());
-    let host = memdeck
-        .api
-        .read_until(&agent.path(), "it is found", |host| {
-            host["found"].list().iter().any(|it| is_it(&it))
-        })
-        .await;
+    let offers_it = |host: &Value| host["found"].list().iter().any(|it| is_it(&it));
+    let host = memdeck.api.read_until(&agent.path(), "it is found", offers_it).await;
     let offer = host["found"].list().iter().find(is_it).unwrap();
     assert_fields(offer, json!({"address": found.address(), "memory_limit_bytes": 32 << 20}));
 
@@ -127,14 +113,14 @@ async fn a_memcached_that_was_there_before_is_offered_and_left_alone() {
     direct.set("guest", "v");
     let id = memdeck.add_node(&found).await;
     let host = memdeck.api.read(&agent.path()).await;
-    assert!(!host["found"].list().iter().any(|it| is_it(&it)), "{host}");
+    assert!(!offers_it(&host), "{host}");
     assert_fields(&host["nodes"][0], json!({"id": id, "managed": false}));
     assert_fields(&memdeck.node(id).await["host"], json!({"name": "alpha", "settings": null}));
     let restart = memdeck.api.post(&format!("/nodes/{id}/restart"), json!({})).await;
     restart.refused(409, "state", "No agent runs");
 
     // The agent acts on a later assignment, and so has had the one without this node.
-    memdeck.await_operation(&memdeck.api.delete(&format!("/nodes/{id}")).await.expect(202)).await;
+    memdeck.remove_node(id).await;
     memdeck.start_node(&agent, 64).await;
     assert_eq!(direct.get("guest").as_deref(), Some("v"));
     found.kill();

@@ -15,9 +15,8 @@ use memdeck_model::{
 };
 use tokio::task::JoinSet;
 
-use crate::{metrics::scrape_until, prelude::*};
+use crate::{alerts::fires, metrics::scrape_until, prelude::*};
 
-const FINDINGS: &str = "/clusters/default/findings";
 const OF_HOSTS: [&str; 3] = ["host-swapping", "host-overcommitted", "host-link-full"];
 const CALM: HostLoad = HostLoad {
     memory_available_bytes: Some(600 * MB),
@@ -106,17 +105,6 @@ impl ScriptedAgent {
     }
 }
 
-async fn fire_at_once(memdeck: &Memdeck, kinds: &[&str]) {
-    for kind in kinds {
-        let rule = memdeck.rule_path(kind).await;
-        memdeck.api.patch(&rule, json!({"for_seconds": 0})).await.expect(200);
-    }
-}
-
-fn fires(alert: &Value) -> bool {
-    alert["resolved_at"].is_null()
-}
-
 /// The subject of each alert of `kind` that has ever fired.
 async fn subjects(memdeck: &Memdeck, kind: &str) -> Vec<i64> {
     let all = memdeck.api.items("/alerts").await.into_iter().filter(|it| it["kind"] == kind);
@@ -127,7 +115,7 @@ async fn subjects(memdeck: &Memdeck, kind: &str) -> Vec<i64> {
 async fn a_hosts_troubles_are_charted_found_and_alerted_until_they_are_measured_to_be_over() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let (api, port) = (&memdeck.api, nodes[0].port().to_string());
-    fire_at_once(&memdeck, &OF_HOSTS).await;
+    memdeck.fire_at_once(&OF_HOSTS).await;
     let mut agent = ScriptedAgent::join(&memdeck, "alpha", Some(&nodes[0])).await;
     let stats = agent.path() + "/stats";
 
@@ -190,8 +178,7 @@ async fn a_hosts_troubles_are_charted_found_and_alerted_until_they_are_measured_
     let ended = memdeck.await_alert("host-overcommitted", has_ended).await;
     assert_fields(&ended, json!({"recovered": false, "resolution": "The host was removed."}));
     api.get(&stats).await.expect(404);
-    let query = sqlx::query_scalar::<_, i64>("select count(*) from host_samples");
-    assert_eq!(query.fetch_one(&mut memdeck.database().await).await.unwrap(), 0);
+    assert_eq!(memdeck.query::<i64>("select count(*) from host_samples").await, 0);
 }
 
 #[tokio::test]
@@ -199,7 +186,7 @@ async fn maintenance_ends_the_alerts_of_a_node_and_its_host_and_raises_none() {
     let (memdeck, _nodes, _shop) = Memdeck::with_shop(2).await;
     let (api, mut node) = (&memdeck.api, node_with(&["-c", "777"]));
     let id = memdeck.add_node(&node).await;
-    fire_at_once(&memdeck, &["host-overcommitted", "agent-out-of-contact"]).await;
+    memdeck.fire_at_once(&["host-overcommitted", "agent-out-of-contact"]).await;
     let mut patched = ScriptedAgent::join(&memdeck, "patched", Some(&node)).await;
     let mut lost = ScriptedAgent::join(&memdeck, "lost", None).await;
     let revoked = ScriptedAgent::join(&memdeck, "revoked", None).await;
@@ -282,7 +269,7 @@ async fn a_warm_restart_unsettles_its_cluster_and_raises_no_alert() {
     let restart = memdeck.api.begin("/nodes/1/restart", json!({})).await;
     assert_eq!(memdeck.api.read(RESILIENCE).await["settled"], false);
     memdeck.await_operation(&restart).await;
-    memdeck.api.read_until(RESILIENCE, "it has settled", |it| it["settled"] == true).await;
+    memdeck.await_settled().await;
 
     // Events become alerts in their order.
     memdeck.api.delete("/buckets/shop").await.expect(200);

@@ -8,12 +8,8 @@ const CAPACITY: &str = "/clusters/default/capacity";
 
 /// Hours are read only from before the mark of the roll-ups, which a new database has at 1970.
 async fn await_roll_up(memdeck: &Memdeck) {
-    let mut db = memdeck.database().await;
-    until("the hours are rolled up", async || {
-        let query = sqlx::query_scalar("select hours > now() - interval '2 hours' from rolled_up");
-        query.fetch_one(&mut db).await.unwrap()
-    })
-    .await;
+    let is_recent = "select hours > now() - interval '2 hours' from rolled_up";
+    memdeck.await_query("the hours are rolled up", is_recent).await;
 }
 
 #[tokio::test]
@@ -39,19 +35,15 @@ async fn a_cluster_that_grows_has_a_date_until_quotas_cap_it() {
     assert!((trend["bytes_per_day"].as_f64().unwrap() - 4.0 * 1048576.0).abs() < 1.0, "{trend}");
     // 85% of 64 MB, at 4 MB a day.
     assert_eq!((time(&trend["full_at"]) - Utc::now()).num_days(), 13, "{trend}");
-    assert_fields(
-        &filling,
-        json!({"nodes": 1, "node_mb": 64, "one_fewer": "The last node cannot go."}),
-    );
+    let expected = json!({"nodes": 1, "node_mb": 64, "one_fewer": "The last node cannot go."});
+    assert_fields(&filling, expected);
 
     memdeck.create_sized("shop", 8).await;
     let is_capped = |it: &Value| it["trend"]["verdict"] == "capped_by_quotas";
     let capped = api.read_until(CAPACITY, "quotas cap it", is_capped).await;
     assert!(capped["trend"]["full_at"].is_null() && capped["trend"]["capped_at"].is_string());
-    assert_fields(
-        &capped["buckets"][0],
-        json!({"bucket": "shop", "hit_ratio": null, "with_one_more": null}),
-    );
+    let expected = json!({"bucket": "shop", "hit_ratio": null, "with_one_more": null});
+    assert_fields(&capped["buckets"][0], expected);
 }
 
 #[tokio::test]
@@ -61,12 +53,10 @@ async fn a_new_cluster_is_unknown_and_one_that_evicts_is_full() {
     assert_fields(trend, json!({"verdict": "unknown", "bytes_per_day": null, "full_at": null}));
     memdeck.api.get("/clusters/none/capacity").await.expect(404);
     let (mut direct, value) = (Client::connect(node.port()), "v".repeat(100_000));
-    (0..80).for_each(|number| direct.set(&format!("big{number}"), &value));
+    direct.set_many("big", 80, &value);
     let evicts = |it: &Value| it["trend"]["summary"].text().contains("have evicted");
-    assert_eq!(
-        memdeck.api.read_until(CAPACITY, "it evicts", evicts).await["trend"]["verdict"],
-        "full"
-    );
+    let outlook = memdeck.api.read_until(CAPACITY, "it evicts", evicts).await;
+    assert_eq!(outlook["trend"]["verdict"], "full");
 }
 
 #[tokio::test]
@@ -98,18 +88,15 @@ async fn a_month_has_each_tenants_memory_hours_and_traffic() {
     let usage = api.read(&path).await;
     assert_fields(&usage, json!({"month": month, "running": false, "measured_seconds": 3600}));
     let [own, gone] = &usage["items"].list()[..] else { panic!("{usage}") };
-    assert_fields(
-        own,
-        json!({"tenant": "acme", "memory_mb_hours": 4800.0, "operations": 10, "bytes_in": 520}),
-    );
-    assert_fields(
-        gone,
-        json!({"tenant": "#999", "deleted": true, "memory_mb_hours": 95.0, "operations": 0}),
-    );
+    let expected =
+        json!({"tenant": "acme", "memory_mb_hours": 4800.0, "operations": 10, "bytes_in": 520});
+    assert_fields(own, expected);
+    let expected =
+        json!({"tenant": "#999", "deleted": true, "memory_mb_hours": 95.0, "operations": 0});
+    assert_fields(gone, expected);
     assert_eq!(acme.read(&path).await["items"], json!([own]));
 
-    let request = api.http.get(format!("{}/api/v1{path}&format=csv", api.base));
-    let file = request.bearer_auth(ADMIN_TOKEN).send().await.unwrap();
+    let file = api.download(&format!("{path}&format=csv")).await;
     let name = format!("attachment; filename=\"memdeck-tenant-usage-{month}.csv\"");
     assert_eq!(file.headers()["content-disposition"].to_str().unwrap(), name);
     let text = file.text().await.unwrap();

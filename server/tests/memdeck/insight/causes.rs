@@ -61,20 +61,16 @@ impl Application {
         let commands: String = keys
             .map(|n| format!("set {prefix}{n} 0 {ttl} {bytes} noreply\r\n{value}\r\n"))
             .collect();
-        let mut line = self.clients[0].ask(&format!("{commands}mn"));
-        while line != "MN" {
+        for line in self.clients[0].ask_until(&format!("{commands}mn"), "MN") {
             assert!(line.starts_with("SERVER_ERROR"), "{line}");
-            line = self.clients[0].line();
         }
     }
 
     fn count_misses(&mut self, keys: impl Iterator<Item = String>) -> f64 {
         let client = &mut self.clients[self.rounds % 2];
         let commands: String = keys.map(|key| format!("mg {key}\r\n")).collect();
-        let first = client.ask(&format!("{commands}mn"));
-        let lines =
-            std::iter::successors(Some(first), |line| (line != "MN").then(|| client.line()));
-        lines.filter(|line| line == "EN").count() as f64
+        let lines = client.ask_until(&format!("{commands}mn"), "MN");
+        lines.iter().filter(|line| *line == "EN").count() as f64
     }
 
     fn read(&mut self, is_in_trouble: bool) {
@@ -147,9 +143,9 @@ fn since(from: DateTime<Utc>) -> String {
     format!("from={}", from.to_rfc3339_opts(SecondsFormat::Secs, true))
 }
 
-async fn second_gateway(memdeck: &Memdeck, data: &TempDir) -> Run {
+async fn second_gateway(memdeck: &Memdeck) -> Run {
     let mut gateway =
-        Run::gateway(&memdeck.api, data.path(), |run| run.env("MEMDECK_LISTEN", "127.0.0.2:0"));
+        Run::new_gateway(&memdeck.api, |run| run.env("MEMDECK_LISTEN", "127.0.0.2:0"));
     gateway.gateway_port().await;
     gateway
 }
@@ -164,28 +160,22 @@ async fn check(memdeck: &Memdeck, it: &Application, [calm, trouble]: [DateTime<U
     assert_eq!(found["items"].list().len(), 9);
     for item in found["items"].list() {
         let truth = it.misses.get(item["cause"].text()).unwrap_or(&0.0) / all;
-        assert!(
-            (item["share"].as_f64().unwrap() - truth).abs() < 0.05,
-            "{} {:?} {found}",
-            it.name,
-            it.misses
-        );
+        let error = (item["share"].as_f64().unwrap() - truth).abs();
+        assert!(error < 0.05, "{} {:?} {found}", it.name, it.misses);
     }
     assert!(it.causes.iter().all(|cause| it.misses[cause] / all > 0.06), "{:?}", it.misses);
     let explained = memdeck.api.read(&format!("{path}/explanation?{}", since(calm))).await;
     if let [cause] = it.causes[..] {
-        assert_fields(
-            &explained,
-            json!({"cause": cause, "family": "product:*", "bucket": it.name}),
-        );
+        let expected = json!({"cause": cause, "family": "product:*", "bucket": it.name});
+        assert_fields(&explained, expected);
     }
     explained
 }
 
 #[tokio::test]
 async fn each_cause_is_told_alone_and_mixed_across_two_gateways_and_after_a_restart() {
-    let ((mut memdeck, _nodes), data) = (Memdeck::with_nodes(2).await, tempdir().unwrap());
-    let _second = second_gateway(&memdeck, &data).await;
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let _second = second_gateway(&memdeck).await;
     let mut all = vec![Application::start(&memdeck, "steady", &[]).await];
     all.push(Application::start(&memdeck, "mixed", &CAUSES[..6]).await);
     for cause in &CAUSES[..6] {
@@ -227,8 +217,7 @@ async fn each_cause_is_told_alone_and_mixed_across_two_gateways_and_after_a_rest
 #[tokio::test]
 async fn keys_that_a_node_lost_are_told_from_those_that_a_full_node_evicted() {
     let (memdeck, mut node) = Memdeck::with_node(|| node_of(16)).await;
-    let data = tempdir().unwrap();
-    let _second = second_gateway(&memdeck, &data).await;
+    let _second = second_gateway(&memdeck).await;
     let mut all = vec![
         Application::start(&memdeck, "lost", &["node_lost"]).await,
         Application::start(&memdeck, "evicted", &["evicted_by_node"]).await,
@@ -246,7 +235,7 @@ async fn keys_that_a_node_lost_are_told_from_those_that_a_full_node_evicted() {
     all[2].causes.push("node_lost");
     all[0].store_users();
     let (mut neighbour, value) = (Client::at(&node.address()), "v".repeat(2020));
-    (0..12_000).for_each(|n| neighbour.set(&format!("other{n}"), &value));
+    neighbour.set_many("other", 12_000, &value);
     let_seconds_pass(0).await;
     let trouble = read_for(3, &mut all, true).await;
     let lost = check(&memdeck, &all[0], [calm, trouble]).await;
@@ -273,44 +262,29 @@ async fn families_have_their_traffic_and_memory_and_stay_with_their_tenant() {
     memdeck.api.items_until(path, "all is counted", is_whole).await;
     let [users, logs] = memdeck.api.items(path).await.try_into().unwrap();
     let causes = json!([{"cause": "never_stored", "share": 1.0}]);
-    assert_fields(
-        &users,
-        json!({"pattern": "user:*:profile", "hit_ratio": 0.5, "causes": causes, "typical_ttl_seconds": 600, "mean_value_bytes": 4}),
-    );
-    assert_fields(
-        &logs,
-        json!({"pattern": "log/*", "hit_ratio": null, "without_ttl": 1.0, "unread_bytes": logs["bytes"]}),
-    );
+    let expected = json!({"pattern": "user:*:profile", "hit_ratio": 0.5, "causes": causes, "typical_ttl_seconds": 600, "mean_value_bytes": 4});
+    assert_fields(&users, expected);
+    let expected = json!({"pattern": "log/*", "hit_ratio": null, "without_ttl": 1.0, "unread_bytes": logs["bytes"]});
+    assert_fields(&logs, expected);
     assert!((400_000..450_000).contains(&logs["bytes"].as_u64().unwrap()), "{logs}");
 
     let patterns = "/buckets/shop/family-patterns";
-    memdeck.api.patch(patterns, json!({"patterns": ["*", "a*"]})).await.refused(
-        422,
-        "patterns",
-        "takes all",
-    );
+    let refusal = memdeck.api.patch(patterns, json!({"patterns": ["*", "a*"]})).await;
+    refusal.refused(422, "patterns", "takes all");
     memdeck.api.change(patterns, json!({"patterns": ["log/1*", "user*"]})).await;
-    assert_fields(
-        &memdeck.api.items(path).await[0],
-        json!({"pattern": "user*", "custom": true, "gets": 400}),
-    );
+    let expected = json!({"pattern": "user*", "custom": true, "gets": 400});
+    assert_fields(&memdeck.api.items(path).await[0], expected);
     until("the owner's pattern splits a family", async || {
         client.get("log/17");
-        memdeck
-            .api
-            .items(path)
-            .await
-            .iter()
-            .any(|it| it["pattern"] == "log/1*" && it["hit_ratio"] == 1.0)
+        let families = memdeck.api.items(path).await;
+        families.iter().any(|it| it["pattern"] == "log/1*" && it["hit_ratio"] == 1.0)
     })
     .await;
 
     memdeck.execute("update family_samples set at = at - interval '3 days'").await;
     let old = format!("{path}?range=4d");
     memdeck.api.create("/tenants", json!({"name": "next"})).await;
-    let token = json!({"name": "next", "role": "tenant-viewer", "tenant": "next"});
-    let token = memdeck.api.create("/tokens", token).await;
-    let next = memdeck.api.with_token(Some(token["token"].text()));
+    let next = memdeck.api_as("tenant-viewer", Some("next")).await;
     assert_eq!(next.get(&old).await.status, 404);
     memdeck.api.change("/buckets/shop", json!({"tenant": "next"})).await;
     for (api, sees) in [(&next, false), (&memdeck.api, true)] {
@@ -318,14 +292,9 @@ async fn families_have_their_traffic_and_memory_and_stay_with_their_tenant() {
     }
     assert_eq!(next.read(patterns).await["patterns"], json!([]));
     memdeck.restart(Signal::SIGKILL).await;
-    let mut db = memdeck.database().await;
-    until("old rows are rolled up into hours", async || {
-        let rest = "select count(*) from family_samples where seconds < 3600 and at < now() - interval '1 day'";
-        sqlx::query_scalar::<_, i64>(rest).fetch_one(&mut db).await.unwrap() == 0
-    })
-    .await;
-    assert_fields(
-        &memdeck.api.items(&old).await[0],
-        json!({"gets": 400, "typical_ttl_seconds": 600}),
-    );
+    let none_is_left = "select count(*) = 0 from family_samples
+                        where seconds < 3600 and at < now() - interval '1 day'";
+    memdeck.await_query("old rows are rolled up into hours", none_is_left).await;
+    let expected = json!({"gets": 400, "typical_ttl_seconds": 600});
+    assert_fields(&memdeck.api.items(&old).await[0], expected);
 }

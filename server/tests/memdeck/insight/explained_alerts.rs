@@ -5,20 +5,16 @@ use crate::{
     prelude::*,
 };
 
-async fn add_rule(memdeck: &Memdeck, name: &str, scope: &str) -> Value {
+/// Gives its path.
+async fn add_rule(memdeck: &Memdeck, name: &str, scope: &str) -> String {
     let threshold =
         json!({"scope": scope, "metric": "hit-ratio", "comparison": "below", "value": 0.5});
-    let rule = json!({"name": name, "for_seconds": 0, "threshold": threshold});
-    memdeck.api.create("/alert-rules", rule).await
+    memdeck.add_rule(name, threshold).await
 }
 
 /// The messages that `hook` has got about the alerts of a `rule`.
 fn messages(hook: &Receiver<Call>, rule: &str) -> Vec<Value> {
     hook.got().iter().map(Call::json).filter(|it| it["alert"]["rule"] == rule).collect()
-}
-
-fn read(client: &mut Client, prefix: &str, keys: usize) {
-    (0..keys).for_each(|n| drop(client.get(&format!("{prefix}:{n}"))));
 }
 
 #[tokio::test]
@@ -35,13 +31,13 @@ async fn the_first_message_names_the_cause_and_the_family() {
     }
     let calm_until = Utc::now() + TimeDelta::seconds(4);
     until("it has hit for long enough", async || {
-        read(&mut client, "user", 40);
+        client.count_hits("user:", 40);
         Utc::now() > calm_until
     })
     .await;
     let fell_at = Utc::now();
     until("each rule has sent its message", async || {
-        read(&mut client, "product", 100);
+        client.count_hits("product:", 100);
         scopes.iter().all(|scope| !messages(&hook, scope).is_empty())
     })
     .await;
@@ -67,12 +63,12 @@ async fn an_explanation_that_hangs_neither_holds_an_alert_up_nor_loses_one_that_
     let brief = add_rule(&memdeck, "brief", "bucket").await;
     execute(&mut db, "begin; lock table family_samples").await;
     until("both fire", async || {
-        read(&mut client, "product", 20);
+        client.count_hits("product:", 20);
         let firing = memdeck.api.items("/alerts?firing=true").await;
         firing.iter().filter(|it| it["kind"] == "threshold").count() == 2
     })
     .await;
-    memdeck.api.delete(&format!("/alert-rules/{}", brief["id"])).await.expect(204);
+    memdeck.api.delete(&brief).await.expect(204);
     let counts = || ["lasting", "brief"].map(|rule| messages(&hook, rule).len());
     until("all is sent", async || counts() == [1, 2]).await;
 

@@ -4,8 +4,6 @@ use memdeck_local::{ZipfClient, ZipfWorkload};
 
 use crate::prelude::*;
 
-const FINDINGS: &str = "/clusters/default/findings";
-
 /// Nearly even reads of so many keys, with values of `size`.
 fn even(keys: u32, size: usize) -> ZipfWorkload {
     ZipfWorkload { keys, skew: 0.01, scanned_keys: 0, value_bytes: Some(size..=size) }

@@ -9,17 +9,7 @@ mod past_times;
 mod sizing;
 mod top_keys;
 
-use std::net::Ipv4Addr;
-
-use memdeck_local::{ZipfClient, ZipfWorkload};
-
 use crate::prelude::*;
-
-impl Bucket {
-    fn zipf_client(&self, workload: &ZipfWorkload) -> ZipfClient {
-        ZipfClient::connect((Ipv4Addr::LOCALHOST, self.port).into(), workload, 1).unwrap()
-    }
-}
 
 #[tokio::test]
 async fn failed_logins_are_logged_once_a_minute_without_what_was_typed() {
@@ -31,8 +21,8 @@ async fn failed_logins_are_logged_once_a_minute_without_what_was_typed() {
         for name in names {
             assert!(memdeck.log_in(name, "hunter2").is_none());
         }
-        let path = "/events?kind=bucket.logins_failed";
-        let enough = async || Some(memdeck.api.items(path).await).filter(|it| it.len() >= count);
+        let logged = async || memdeck.events("bucket.logins_failed").await;
+        let enough = async || Some(logged().await).filter(|it| it.len() >= count);
         let events = eventually("they are logged", enough).await;
         for event in &events {
             assert_eq!(event["severity"], "warning");

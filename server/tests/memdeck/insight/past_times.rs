@@ -8,7 +8,6 @@ use crate::prelude::*;
 const TOP_KEYS: [&str; 3] =
     ["/buckets/shop/top-keys", "/nodes/1/top-keys", "/clusters/default/top-keys"];
 const SIZING: &str = "/buckets/shop/sizing";
-const FINDINGS: &str = "/clusters/default/findings";
 
 /// Whether top keys and sizing are stored for each of `paths`.
 async fn are_stored(api: &Api, paths: &[&str]) -> bool {
@@ -60,10 +59,7 @@ async fn top_keys_and_sizing_outlast_a_restart_and_stay_with_their_tenant() {
     assert_fields(&api.read(&format!("{SIZING}?ago=1d")).await, none.clone());
 
     api.create("/tenants", json!({"name": "next"})).await;
-    let viewer_of = async |tenant: &str| {
-        let token = json!({"name": tenant, "role": "tenant-viewer", "tenant": tenant});
-        api.with_token(Some(api.create("/tokens", token).await["token"].text()))
-    };
+    let viewer_of = async |tenant: &str| memdeck.api_as("tenant-viewer", Some(tenant)).await;
     let (owner, next) = (viewer_of("default").await, viewer_of("next").await);
     for path in [TOP_KEYS[0], SIZING] {
         assert!(!owner.items(&past(path)).await.is_empty());

@@ -27,10 +27,10 @@ impl Memdeck {
 /// Plays the same requests to three buckets, and compares the middle one's curve with the others.
 async fn predicts_within_three_points(workload: &ZipfWorkload) {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let mut sites = Vec::new();
+    let mut buckets = Vec::new();
     for (name, quota_mb) in [("half", QUOTA_MB / 2), ("shop", QUOTA_MB), ("double", QUOTA_MB * 2)] {
         let bucket = memdeck.create_sized(name, quota_mb).await;
-        sites.push((quota_mb, bucket.zipf_client(workload), Vec::new()));
+        buckets.push((quota_mb, bucket.zipf_client(workload), Vec::new()));
     }
     let idle = memdeck.sizing("shop").await;
     assert!(idle.items.is_empty() && idle.summary.contains("too little traffic"), "{idle:?}");
@@ -41,7 +41,7 @@ async fn predicts_within_three_points(workload: &ZipfWorkload) {
     pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for _ in 0..ROUNDS {
         pace.tick().await;
-        for (_, zipf_client, hits) in &mut sites {
+        for (_, zipf_client, hits) in &mut buckets {
             hits.push(zipf_client.visit(GETS_IN_A_ROUND).unwrap());
         }
     }
@@ -50,7 +50,7 @@ async fn predicts_within_three_points(workload: &ZipfWorkload) {
         let sizing = memdeck.sizing("shop").await;
         // Scans come in bursts, so the hit ratio depends on just which requests are counted.
         let rounds = (sizing.gets as usize).div_ceil(GETS_IN_A_ROUND);
-        let pairs = sites.iter().map(|(quota_mb, _, hits)| {
+        let pairs = buckets.iter().map(|(quota_mb, _, hits)| {
             let real = hits[ROUNDS - rounds..].iter().sum::<usize>() as f64
                 / (rounds * GETS_IN_A_ROUND) as f64;
             Some((sizing.at(*quota_mb)?.hit_ratio, real))

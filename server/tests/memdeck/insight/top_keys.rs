@@ -13,8 +13,7 @@ fn keys(items: &[Value]) -> Vec<&str> {
 #[tokio::test]
 async fn under_zipf_over_a_million_keys_the_ten_hottest_are_in_the_top_fifteen() {
     let (memdeck, _nodes, bucket) = Memdeck::with_shop(3).await;
-    let data = tempdir().unwrap();
-    let mut second = Run::gateway(&memdeck.api, data.path(), |run| {
+    let mut second = Run::new_gateway(&memdeck.api, |run| {
         run.env("MEMDECK_LISTEN", "127.0.0.2:0").args(["--threads", "2"])
     });
     second.gateway_port().await;
@@ -69,8 +68,7 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     let [from, to] = ["from", "to"].map(|end| time(&answer[end]));
     assert!((to - from).num_seconds() == 30 && (Utc::now() - to).num_seconds() < 30);
     memdeck.api.get("/buckets/shop/contents?ago=1m").await.refused(422, "ago", "no history");
-    for figures in ["/buckets/shop/top-keys", "/buckets/shop/sizing", "/clusters/default/findings"]
-    {
+    for figures in ["/buckets/shop/top-keys", "/buckets/shop/sizing", FINDINGS] {
         memdeck.api.get(&format!("{figures}?range=1m")).await.refused(422, "range", "one moment");
     }
     memdeck.api.get("/buckets/shop/top-keys?limit=51").await.refused(422, "limit", "1 to 50");

@@ -1,9 +1,9 @@
 //! Looking up, searching, editing and deleting.
 
-use std::sync::{Arc, atomic::Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::{fill, with_key};
-use crate::moving::relay::{Dump, Script, relay};
+use crate::moving::relay::Dump;
 use crate::prelude::*;
 
 const SHOP: &str = "/buckets/shop";
@@ -49,13 +49,13 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     api.delete(&with_key(KEY, "user:7/a%b")).await.expect(204);
     api.delete(&with_key(KEY, "user:7/a%b")).await.refused(404, "key", "no key user:7/a%b");
     assert_eq!(api.job(SHOP, "deletion", "kk").await["deleted"], 1);
-    let items = nodes.iter().map(|node| Client::connect(node.port()).stat("curr_items"));
+    let items = nodes.iter().map(|node| stat_of(node, "curr_items"));
     assert_eq!(items.collect::<Vec<_>>(), [3, 3]);
     for id in [1, 2] {
         // Each node in turn is the only one, and has the edit.
-        api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
+        memdeck.fail_over(id).await;
         assert_eq!(client.get("größe").as_deref(), Some("groß"));
-        memdeck.await_operation(&api.begin(&format!("/nodes/{id}/rejoin"), json!({})).await).await;
+        memdeck.operate(&format!("/nodes/{id}/rejoin"), json!({})).await;
     }
 
     // A look must not take from the application its turn to renew a stale item.
@@ -134,10 +134,8 @@ async fn a_prefix_is_found_and_deleted_in_one_bucket_or_among_the_guests_alone()
 
 #[tokio::test]
 async fn a_search_waits_for_a_busy_node_tolerates_repeats_and_gives_up_on_an_endless_list() {
-    let (memdeck, node, script) =
-        (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
+    let (memdeck, node, script) = Memdeck::with_relayed_node().await;
     let api = &memdeck.api;
-    api.begin(NODES, json!({"address": relay(node.port(), &script)})).await;
     fill(&mut Client::connect(node.port()), "a%b/ö", 3, 0, 1);
     let answer = |dumps: &[Dump]| *script.dumps.lock().unwrap() = dumps.iter().copied().collect();
 
@@ -171,15 +169,8 @@ async fn subscribers_get_a_gap_for_deleted_keys_that_cannot_be_named() {
     let (mut reader, mut cursor) = (bucket.client(), String::new());
     // Whether the next answer has a gap, and whether it has a lag.
     let mut changes = || {
-        let (mut gap, mut line) = (false, reader.ask(&format!("changes {cursor}")));
-        while !line.starts_with("END ") {
-            assert!(!line.is_empty() && !line.contains("ERROR"), "{line:?}");
-            gap |= line == "GAP";
-            line = reader.line();
-        }
-        let (next, lag) = line[4..].split_once(' ').unwrap();
-        cursor = next.to_owned();
-        (gap, lag != "-")
+        let (lines, has_lag) = reader.changes(&mut cursor);
+        (lines.iter().any(|line| line == "GAP"), has_lag)
     };
     bucket.client().set(&"k".repeat(250), "v");
     until("the feed is sound", async || changes() == (false, true)).await;

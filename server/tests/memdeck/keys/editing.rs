@@ -1,17 +1,11 @@
 //! What an edit keeps and refuses, what the log says of it, and what a tenant learns of nodes.
 
-use std::sync::Arc;
-
 use super::{fill, with_key};
-use crate::moving::relay::{Dump, Script, relay};
+use crate::moving::relay::Dump;
 use crate::prelude::*;
 
 const SHOP: &str = "/buckets/shop";
 const KEY: &str = "/buckets/shop/key";
-
-fn seconds_left(client: &mut Client, key: &str) -> i64 {
-    client.ask(&format!("mg {key} t")).strip_prefix("HD t").unwrap().parse().unwrap()
-}
 
 #[tokio::test]
 async fn an_edit_keeps_the_expiry_and_a_first_store_replaces_nothing() {
@@ -24,13 +18,13 @@ async fn an_edit_keeps_the_expiry_and_a_first_store_replaces_nothing() {
     assert_eq!(client.ask("touch k 470"), "TOUCHED");
     let edit = json!({"key": "k", "value": "n", "version": version, "keep_ttl": true});
     api.post(KEY, edit.clone()).await.expect(204);
-    assert!((400..=470).contains(&seconds_left(&mut client, "k")));
+    assert!((400..=470).contains(&client.seconds_left("k")));
     let expected = "Stored 1 byte as k in the bucket shop.";
     assert_eq!(memdeck.await_event("key.stored").await["message"], expected);
     api.post(KEY, edit).await.refused(409, "version", "changed since");
     client.set("lasting", "old");
     shell.run("key set shop lasting new --keep-ttl");
-    assert_eq!(seconds_left(&mut client, "lasting"), -1);
+    assert_eq!(client.seconds_left("lasting"), -1);
     shell.fails(4, "key set shop none new --keep-ttl", "no key none");
 
     let first = |key: &str| json!({"key": key, "value": "mine", "if_absent": true});
@@ -90,11 +84,8 @@ async fn no_key_changes_without_its_entry_and_the_entry_has_the_outcome() {
 
 #[tokio::test]
 async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_given_away() {
-    let (memdeck, mut node, script) =
-        (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
-    let (api, address) = (&memdeck.api, relay(node.port(), &script));
-    let added: Value = api.begin(NODES, json!({"address": address})).await;
-    memdeck.await_operation(&added).await;
+    let (memdeck, mut node, script) = Memdeck::with_relayed_node().await;
+    let (api, address) = (&memdeck.api, memdeck.node(1).await["address"].text().to_owned());
     api.change(CLUSTER, json!({"auto_failover": false})).await;
     let [shop, _] = memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;

@@ -55,7 +55,7 @@ impl Api {
 
 impl Memdeck {
     async fn messages(&self, kind: &str) -> Vec<String> {
-        let events = self.api.items(&format!("/events?kind={kind}")).await;
+        let events = self.events(kind).await;
         let line = |it: &Value| format!("{} {}", it["actor"].text(), it["message"].text());
         events.iter().map(line).collect()
     }

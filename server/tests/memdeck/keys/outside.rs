@@ -1,9 +1,7 @@
 //! Deleting all of a cluster's keys outside buckets.
 
-use std::sync::Arc;
-
 use super::fill;
-use crate::moving::relay::{Dump, Script, relay};
+use crate::moving::relay::Dump;
 use crate::prelude::*;
 
 const OUTSIDE: &str = "/clusters/default/outside-keys";
@@ -60,11 +58,8 @@ async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_al
 
 #[tokio::test]
 async fn a_bucket_that_is_created_while_outside_keys_are_listed_keeps_its_own() {
-    let (memdeck, node, script) =
-        (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
+    let (memdeck, node, script) = Memdeck::with_relayed_node().await;
     let api = &memdeck.api;
-    let added = json!({"address": relay(node.port(), &script)});
-    memdeck.await_operation(&api.begin(NODES, added).await).await;
     fill(&mut Client::connect(node.port()), "guest", 3, 0, 1);
     script.dumps.lock().unwrap().push_back(Dump::Busy);
     let job: Value = api.begin(DELETE, json!({"confirm": "default"})).await;

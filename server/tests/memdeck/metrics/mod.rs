@@ -44,7 +44,7 @@ async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
     memdeck.api.change("/nodes/1", json!({"name": r#"a "b" \ ö"#})).await;
     let mut client = memdeck.create_bucket("shop").await.client();
-    (0..30).for_each(|n| client.set(&format!("k{n}"), "v"));
+    client.set_many("k", 30, "v");
     (10..35).for_each(|n| drop(client.get(&format!("k{n}"))));
     let mut direct = Client::connect(nodes[0].port());
     (0..7).for_each(|_| assert_eq!(direct.ask("incr none 1"), "NOT_FOUND"));
@@ -126,8 +126,8 @@ async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metr
 
     // No input makes a thread fail, so this is what a gateway then says.
     let gateway = json!({"id": "edge", "name": "edge", "version": "1", "address": ""});
-    let position = json!({"gateway": gateway, "installation": "", "received": 0, "acknowledged": 0,
-        "released": 0, "problems": ["Its thread 1 failed."], "leaving": false});
+    let mut position = first_position(gateway, false);
+    position["problems"] = json!(["Its thread 1 failed."]);
     let (now, load) = (Utc::now(), json!({"failures": {"total": 3, "down": 1}}));
     let second = json!({"sequence": 1, "at": now, "load": load, "buckets": []});
     let report = json!({"gateway": "edge", "run": 1, "sent_at": now, "seconds": [second]});

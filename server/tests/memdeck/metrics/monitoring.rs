@@ -85,11 +85,11 @@ async fn each_query_of_the_dashboard_and_the_rules_finds_its_series_in_the_demo(
     let admin = format!("127.0.0.1:{}", free_port().unwrap());
     let mut gateway =
         Run::gateway(&api, folder.path(), |command| command.args(["--admin-listen", &admin]));
-    let bucket = api.post("/buckets", json!({"name": "edge", "quota_mb": 1})).await.expect(201);
+    let secret = api.create_login(json!({"name": "edge", "quota_mb": 1})).await;
     let port = gateway.gateway_port().await;
-    let log_in = async || Client::log_in(port, "edge", bucket["secret"].text());
+    let log_in = async || Client::log_in(port, "edge", &secret);
     let mut client = eventually("the gateway has the bucket", log_in).await;
-    let viewer = api.post("/tokens", json!({"name": "scrape", "role": "viewer"})).await.expect(201);
+    let viewer = api.create_token("scrape", "viewer").await;
 
     let download = async |name: &str| fetch(&format!("{}/{name}", api.base)).await.unwrap();
     let dashboard = serde_json::from_str(&download("grafana-dashboard.json").await).unwrap();
@@ -99,7 +99,7 @@ async fn each_query_of_the_dashboard_and_the_rules_finds_its_series_in_the_demo(
         "rule_files": ["rules.yml"],
         "scrape_configs": [
             {"job_name": "memdeck", "honor_labels": true,
-             "authorization": {"credentials": viewer["token"]},
+             "authorization": {"credentials": viewer},
              "static_configs": [{"targets": [api.base.strip_prefix("http://").unwrap()]}]},
             {"job_name": "memdeck-gateway", "static_configs": [{"targets": [admin]}]},
         ],

@@ -21,9 +21,9 @@ fn take_connections(node: &Memcached, crowd: &mut Vec<Client>) {
 async fn assert_is_shown_as_full(memdeck: &Memdeck, node: &Memcached, crowd: &mut Vec<Client>) {
     until("the node, a finding and the status say so", async || {
         take_connections(node, crowd);
-        let shown = memdeck.api.read("/nodes/2").await;
+        let shown = memdeck.node(2).await;
         assert!(shown["state"] == "active" && shown["problem"].is_null(), "{shown}");
-        let findings = memdeck.api.read("/clusters/default/findings").await;
+        let findings = memdeck.api.read(FINDINGS).await;
         [&shown["limitations"], &findings].iter().all(|it| it.to_string().contains(WORDS))
     })
     .await;
@@ -65,7 +65,7 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     drop(crowd);
     let check = async || memdeck.api.get("/nodes/2").await.body["limitations"] == json!([]);
     until("it is well again", check).await;
-    assert_eq!(memdeck.api.items("/events?kind=node.down").await.len(), 0);
+    assert_eq!(memdeck.events("node.down").await.len(), 0);
     memdeck.await_settled().await;
     assert_eq!([&bucket, &double].map(|bucket| hits(bucket, 200, "v")), [200; 2]);
 }

@@ -1,6 +1,6 @@
 //! Buckets with more than one copy.
 
-use super::{fill, hits, items};
+use super::{fill, hits};
 use crate::prelude::*;
 
 #[tokio::test]
@@ -13,7 +13,7 @@ async fn each_key_is_on_as_many_nodes_as_its_bucket_says() {
         assert_eq!(memdeck.api.read(&format!("/buckets/b{each}")).await["copies"], copies);
         fill(&bucket, 100, "v");
         expected += 100 * each;
-        assert_eq!(nodes.iter().map(items).sum::<u64>(), expected);
+        assert_eq!(total(&nodes, "curr_items"), expected);
     }
     for copies in [json!(0), json!(4), json!("many")] {
         let body = json!({"name": "odd", "quota_mb": 1, "copies": copies});
@@ -45,20 +45,18 @@ async fn with_two_copies_nodes_can_die_one_after_another_and_no_write_is_lost() 
 
 #[tokio::test]
 async fn one_node_decides_a_lock_or_a_cas_and_a_refused_write_reaches_no_copy() {
-    let (memdeck, nodes) = Memdeck::with_nodes(2).await;
-    let mut client = memdeck.create_replicated("shop").await.client();
+    let (memdeck, nodes, bucket) = Memdeck::with_replicated_shop(2).await;
+    let mut client = bucket.client();
     assert_eq!(client.ask("add lock 0 0 5\r\nfirst"), "STORED");
     let cas: u64 = client.ask("mg lock c").strip_prefix("HD c").unwrap().parse().unwrap();
-    let stores =
-        || nodes.iter().map(|node| Client::connect(node.port()).stat("total_items")).sum::<u64>();
-    let before = stores();
+    let before = total(&nodes, "total_items");
     assert_eq!(client.ask("add lock 0 0 5\r\nother"), "NOT_STORED");
     assert_eq!(client.ask(&format!("cas lock 0 0 5 {}\r\nother", cas + 1)), "EXISTS");
-    assert_eq!(stores(), before);
+    assert_eq!(total(&nodes, "total_items"), before);
     assert_eq!(client.ask(&format!("cas lock 0 0 5 {cas}\r\nthird")), "STORED");
 
     for id in [1, 2] {
-        memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
+        memdeck.fail_over(id).await;
         assert_eq!(client.get("lock").unwrap(), "third");
         memdeck.operate(&format!("/nodes/{id}/rejoin"), json!({})).await;
     }
@@ -90,7 +88,7 @@ async fn a_change_of_copies_with_a_flush_empties_the_bucket_for_good() {
     fill(&bucket, 100, "old");
     memdeck.api.change("/buckets/shop", json!({"copies": 2, "flush": true})).await;
     fill(&bucket, 100, "new");
-    until("two copies are left", async || nodes.iter().map(items).sum::<u64>() == 200).await;
+    until("two copies are left", async || total(&nodes, "curr_items") == 200).await;
     memdeck.api.change("/buckets/shop", json!({"copies": 1, "flush": true})).await;
     assert_eq!(hits(&bucket, 100, "neither"), 0);
 }

@@ -63,14 +63,13 @@ async fn a_crawler_that_is_off_is_named_by_the_preview_and_by_the_move() {
     assert_fails(&memdeck, &bucket, &answer, "-o lru_crawler").await;
 
     let mut wanted = json!({"add": [{"address": second.address()}]});
-    let path = "/clusters/default/previews";
-    let warnings = memdeck.api.post(path, wanted.clone()).await.expect(200)["warnings"].clone();
+    let warnings = memdeck.api.post(PREVIEWS, wanted.clone()).await.expect(200)["warnings"].clone();
     let [warning] = &warnings.list()[..] else { panic!("{warnings}") };
     let warning = warning.text();
     assert!(warning.contains("would fail") && warning.contains("-o lru_crawler"), "{warning}");
     assert!(!warning.contains("-X"), "{warning}");
     wanted["now"] = json!(true);
-    let warnings = memdeck.api.post(path, wanted).await.expect(200)["warnings"].to_string();
+    let warnings = memdeck.api.post(PREVIEWS, wanted).await.expect(200)["warnings"].to_string();
     assert!(!warnings.contains("would fail"), "{warnings}");
 }
 

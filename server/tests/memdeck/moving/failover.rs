@@ -51,10 +51,9 @@ async fn a_node_that_restarts_empty_is_warmed_from_the_other_copies() {
 #[tokio::test]
 async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_over_by_hand() {
     let (memdeck, mut nodes, bucket) = Memdeck::with_shop(2).await;
-    let settings = "/clusters/default";
     let change = json!({"down_after_seconds": 1});
-    memdeck.api.patch(settings, change).await.refused(422, "down_after_seconds", "3");
-    memdeck.api.change(settings, json!({"auto_failover": false, "down_after_seconds": 3})).await;
+    memdeck.api.patch(CLUSTER, change).await.refused(422, "down_after_seconds", "3");
+    memdeck.api.change(CLUSTER, json!({"auto_failover": false, "down_after_seconds": 3})).await;
     nodes[0].kill();
     assert_eq!(memdeck.await_node_state(1, "down").await["failed_over"], false);
     let weighing = memdeck.api.change("/nodes/2", json!({"weight": 3})).await;
@@ -72,7 +71,7 @@ async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_o
 
     nodes[0].restart().unwrap();
     memdeck.await_event("node.up").await;
-    let node = memdeck.api.read("/nodes/1").await;
+    let node = memdeck.node(1).await;
     assert!(node["rejoins_at"].is_null() && node["problem"].text().contains("by hand"), "{node}");
     memdeck.await_operation(&post("/nodes/1/rejoin").await.expect(202)).await;
     assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![25, 75], 200));
@@ -146,7 +145,7 @@ async fn missing_copies_do_not_wait_for_a_throttled_move() {
     };
     nodes[0].kill();
     mended("refill").await;
-    memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
+    memdeck.fail_over(2).await;
     memdeck.operation_where(&adding, "the move goes on", |it| it["phase"] == "copying").await;
     memdeck.api.begin("/nodes/2/rejoin", json!({})).await;
     mended("rejoin").await;
@@ -156,9 +155,8 @@ async fn missing_copies_do_not_wait_for_a_throttled_move() {
 #[tokio::test]
 async fn the_last_node_that_works_needs_a_confirmation_too() {
     let (memdeck, _nodes, _) = Memdeck::with_shop(2).await;
-    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
-    let preview =
-        memdeck.api.post("/clusters/default/previews", json!({"remove": [2]})).await.expect(200);
+    memdeck.fail_over(1).await;
+    let preview = memdeck.api.post(PREVIEWS, json!({"remove": [2]})).await.expect(200);
     assert!(preview["needs_confirmation"] == true && preview["fits"] == false, "{preview}");
     memdeck.api.delete("/nodes/2?now=true").await.refused(409, "confirm", "last node");
     memdeck.api.delete("/nodes/2?confirm=true").await.expect(202);
@@ -168,11 +166,10 @@ async fn the_last_node_that_works_needs_a_confirmation_too() {
 
 #[tokio::test]
 async fn a_removal_that_is_overtaken_says_that_its_keys_were_not_copied() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    fill(&memdeck.create_bucket("shop").await, 600, "v");
+    let (memdeck, _nodes, _) = Memdeck::filled(2, 600).await;
     let slow = memdeck.api.begin(REBALANCES, json!({"remove": [1], "keys_per_second": 2})).await;
     memdeck.api.delete("/nodes/1?now=true").await.expect(202);
-    let ended = memdeck.operation_where(&slow, "it ends", |it| it["state"] != "running").await;
+    let ended = memdeck.await_end(&slow).await;
     assert!(ended["state"] == "failed", "{ended}");
     assert!(ended["problem"].text().contains("before its keys"), "{ended}");
     assert_eq!(memdeck.shares().await, [100]);

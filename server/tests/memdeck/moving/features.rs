@@ -1,27 +1,14 @@
 //! Nodes that are too old, or that were started with flags which take a feature away.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
 use super::{
     fill, hits,
     older::{ChangingNode, Release},
 };
 use crate::prelude::*;
 
-const PREVIEWS: &str = "/clusters/default/previews";
 const TOO_OLD: &str = "SERVER_ERROR the key's node is too old for this command";
 
 impl Memdeck {
-    async fn await_node(&self, id: i64, what: &str, is: impl Fn(&Value) -> bool) -> Value {
-        eventually(what, async || {
-            Some(self.api.get(&format!("/nodes/{id}")).await.body).filter(&is)
-        })
-        .await
-    }
-
     /// Leaves `nodes` with their slots as a release that knew nothing of features would have.
     async fn inherit(&mut self, nodes: &[&ChangingNode], release: Release) {
         self.stop(Signal::SIGTERM);
@@ -32,18 +19,6 @@ impl Memdeck {
         let are_old = |listed: &[Value]| listed.iter().filter(is_old).count() == nodes.len();
         self.api.items_until(NODES, "the console knows what they are", are_old).await;
     }
-}
-
-/// The status of a binary `set`.
-fn binary_set(bucket: &Bucket, key: &str, value: &str) -> u16 {
-    let mut packet = vec![0x80, 0x01, 0, key.len() as u8, 8, 0, 0, 0];
-    packet.extend(((8 + key.len() + value.len()) as u32).to_be_bytes());
-    packet.extend([&[0; 20], key.as_bytes(), value.as_bytes()].concat());
-    let (mut stream, mut header) =
-        (TcpStream::connect(("127.0.0.1", bucket.port)).unwrap(), [0; 24]);
-    stream.write_all(&packet).unwrap();
-    stream.read_exact(&mut header).unwrap();
-    u16::from_be_bytes([header[6], header[7]])
 }
 
 #[tokio::test]
@@ -123,7 +98,8 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
     old.direct().set("theirs", "kept");
 
     // The first is queued before the gateway has a connection to the node.
-    assert_eq!(binary_set(&bucket, "k", "flush_all\r\n"), 0x86);
+    let binary_set = bucket.client().packet(0x01, "k", [&[0; 8], b"flush_all\r\n"], 0);
+    assert_eq!(binary_set.0, 0x86);
     let mut client = bucket.client();
     assert_eq!(client.ask("ms k 11\r\nflush_all\r\n"), TOO_OLD);
     let edit = json!({"key": "k", "value": "flush_all\r\n"});
@@ -159,11 +135,11 @@ async fn keys_are_not_moved_to_an_old_node_and_it_rejoins_empty() {
     let preview = memdeck.api.post(PREVIEWS, json!({"remove": [1]})).await.expect(200);
     assert!(preview["warnings"][0].text().contains("gains slots"), "{preview}");
     let removing = memdeck.api.delete("/nodes/1").await.expect(202);
-    let ended = memdeck.operation_where(&removing, "it ends", |it| it["state"] != "running").await;
+    let ended = memdeck.await_end(&removing).await;
     assert!(ended["state"] == "failed" && ended["problem"].text().contains("too old"), "{ended}");
     assert_eq!(hits(&bucket, 200, "v"), 200);
 
-    memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
+    memdeck.fail_over(2).await;
     memdeck.operate("/nodes/2/rejoin", json!({})).await;
     assert_eq!(memdeck.shares().await, [50, 50]);
 }
@@ -182,7 +158,7 @@ async fn a_delete_reaches_its_copy_on_a_node_whose_md_ignores_cas() {
     let mut client = bucket.client();
     (50..100).for_each(|n| assert_eq!(client.ask(&format!("delete k{n}")), "DELETED"));
 
-    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
+    memdeck.fail_over(1).await;
     assert_eq!(hits(&bucket, 100, "v"), 50);
 }
 
@@ -197,7 +173,7 @@ async fn a_move_fails_rather_than_skip_a_value_that_is_too_large_for_its_new_nod
     let key = keys.find(|key| client.try_set(key, &large) == "STORED").unwrap();
 
     let removing = memdeck.api.delete("/nodes/2").await.expect(202);
-    let ended = memdeck.operation_where(&removing, "it ends", |it| it["state"] != "running").await;
+    let ended = memdeck.await_end(&removing).await;
     let cause = ended["problem"].as_str().unwrap_or_default();
     assert!(ended["state"] == "failed" && cause.contains("item size limit"), "{ended}");
     assert!(client.get(&key) == Some(large));

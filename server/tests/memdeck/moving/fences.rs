@@ -1,7 +1,5 @@
 //! Writes that meet a node as it hangs or dies.
 
-use sqlx::Connection;
-
 use super::{fill, hits};
 use crate::prelude::*;
 
@@ -16,12 +14,9 @@ async fn start_cluster(nodes: usize) -> (Memdeck, Vec<Memcached>) {
 }
 
 /// A client of the bucket `shop`, through a new gateway with the default time-out.
-async fn impatient_client(memdeck: &Memdeck, secret: &str) -> (Client, (Run, TempDir)) {
-    let data = tempdir().unwrap();
-    let mut gateway = Run::gateway(&memdeck.api, data.path(), |command| {
-        command.env_remove("MEMDECK_NODE_TIMEOUT_MS")
-    });
-    (Client::log_in(gateway.gateway_port().await, "shop", secret).unwrap(), (gateway, data))
+async fn impatient_client(memdeck: &Memdeck, secret: &str) -> (Client, Run) {
+    let mut gateway = Run::new_gateway(&memdeck.api, |it| it.env_remove("MEMDECK_NODE_TIMEOUT_MS"));
+    (gateway.log_in("shop", secret).await, gateway)
 }
 
 /// Sends a large `set` of `key` to nodes that hang until it has failed.
@@ -63,9 +58,8 @@ async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_throu
 async fn a_write_that_a_killed_gateway_had_not_delivered_never_arrives() {
     let (memdeck, mut nodes) = start_cluster(1).await;
     let bucket = memdeck.create_bucket("shop").await;
-    let data = tempdir().unwrap();
-    let mut gateway = Run::gateway(&memdeck.api, data.path(), |command| command);
-    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let mut gateway = Run::new_gateway(&memdeck.api, |command| command);
+    let mut client = gateway.log_in("shop", &bucket.secret).await;
     client.set("k", "first");
     nodes[0].pause().unwrap();
     let writer = std::thread::spawn(move || client.try_set("k", &"o".repeat(900_000)));
@@ -98,7 +92,7 @@ async fn with_copies_no_write_fails_when_a_node_dies() {
         assert!(hits(&single, 300, "v") < 300);
         fill(&bucket, 1000, "new");
         assert_eq!(hits(&bucket, 1000, "new"), 1000);
-        assert_eq!(memdeck.api.read("/nodes/1").await["failed_over"], false);
+        assert_eq!(memdeck.node(1).await["failed_over"], false);
         let resilience = memdeck.api.read(RESILIENCE).await;
         assert_eq!(resilience["settled"], false);
     }
@@ -111,10 +105,9 @@ async fn a_copy_that_hangs_fails_no_write_and_is_refilled_when_it_returns() {
     let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 300, "old");
     // Only the primary counts the hit of a get.
-    let hits_of = |node: &Memcached| Client::connect(node.port()).stat("get_hits");
-    let before = hits_of(&nodes[0]);
+    let before = stat_of(&nodes[0], "get_hits");
     client.get("k0").unwrap();
-    let copy = usize::from(hits_of(&nodes[0]) > before);
+    let copy = usize::from(stat_of(&nodes[0], "get_hits") > before);
 
     nodes[copy].pause().unwrap();
     (0..300).for_each(|n| client.set(&format!("k{n}"), &format!("new{n}")));
@@ -137,7 +130,7 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
     memdeck.api.change(CLUSTER, json!({"auto_failover": false})).await;
     nodes[0].kill();
     fence(&memdeck, json!({"failed_nodes": [1]})).await;
-    assert_eq!(memdeck.api.items("/events?kind=node.fenced").await, [] as [Value; 0]);
+    assert_eq!(memdeck.events("node.fenced").await, [] as [Value; 0]);
     let too_many = memdeck.api.post("/gateway/fence", json!({"failed_nodes": vec![1; 2001]}));
     too_many.await.refused(422, "failed_nodes", "at most 2000");
 }
@@ -146,13 +139,13 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
 async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
     let (memdeck, _nodes) = start_cluster(2).await;
     memdeck.create_replicated("shop").await;
-    let query = sqlx::query_scalar("select runs->0->'homes' from slot_maps where copies = 2");
-    let mut writes: Value = query.fetch_one(&mut memdeck.database().await).await.unwrap();
+    let homes = "select runs->0->'homes' from slot_maps where copies = 2";
+    let mut writes: Value = memdeck.query(homes).await;
     for write in writes.as_array_mut().unwrap() {
         (write["bucket"], write["slot"]) = (json!(1), json!(0));
     }
     fence(&memdeck, json!({"writes": writes})).await;
-    let events = memdeck.api.items("/events?kind=node.fenced").await;
+    let events = memdeck.events("node.fenced").await;
     let is_emptied = |event: &Value| event["message"].text().contains("starts empty");
     assert_eq!(events.iter().map(is_emptied).collect::<Vec<_>>(), [true, false]);
 }
@@ -169,11 +162,11 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
     let wanted = json!({"add": add, "remove": [1, 2], "keys_per_second": 5});
     let moving = memdeck.api.begin(REBALANCES, wanted).await;
     let done = |operation: &Value| operation["keys_done"].as_u64().unwrap();
-    let before = memdeck.operation_where(&moving, "it copies", |it| done(it) > 0).await;
+    let before = memdeck.await_progress(&moving).await;
 
     set_unanswered(&mut client, "{region}late", &mut nodes);
     memdeck.await_event("node.fenced").await;
-    let after = memdeck.operation_where(&moving, "it is read", |_| true).await;
+    let after = memdeck.operation(&moving).await;
     assert!(after["phase"] == "copying" && done(&after) >= done(&before), "{after}");
     memdeck.finish_quickly(&moving).await;
     assert_eq!(memdeck.await_settled().await["survives_nodes"], 1);
@@ -187,7 +180,7 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
 async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway() {
     let (memdeck, mut nodes) = start_cluster(2).await;
     let bucket = memdeck.create_replicated("shop").await;
-    let (mut client, (mut gateway, _data)) = impatient_client(&memdeck, &bucket.secret).await;
+    let (mut client, mut gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 100, "v");
     client.set("k", "v");
     let (_new, adding) = memdeck.add_new_slowly().await;
@@ -199,17 +192,15 @@ async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway
     memdeck.lift_throttle(&adding).await;
     let passes = |it: &Value| it["survives_nodes"] == 1;
     memdeck.api.read_until(RESILIENCE, "every key has two copies again", passes).await;
-    let waits = |it: &Value| it["problem"].as_str().is_some_and(|why| why.contains("the gateway"));
-    memdeck.operation_where(&adding, "the move still waits", waits).await;
+    memdeck.await_problem(&adding, "the gateway").await;
 }
 
 #[tokio::test]
 async fn a_node_is_fenced_and_failed_over_while_other_work_has_every_connection_to_postgres() {
     let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(2).await;
     fill(&bucket, 100, "old");
-    let (mut locker, mut watcher) = (memdeck.database().await, memdeck.database().await);
-    let mut lock = locker.begin().await.unwrap();
-    sqlx::query("lock table users").execute(&mut *lock).await.unwrap();
+    let mut locker = memdeck.database().await;
+    execute(&mut locker, "begin; lock table users").await;
     let mut readers = tokio::task::JoinSet::new();
     for api in vec![memdeck.api.clone(); 40] {
         readers.spawn(async move {
@@ -218,15 +209,12 @@ async fn a_node_is_fenced_and_failed_over_while_other_work_has_every_connection_
             }
         });
     }
-    let mut holds = async |sql: &'static str| {
-        sqlx::query_scalar::<_, bool>(sql).fetch_one(&mut watcher).await.unwrap().then_some(())
-    };
     let all_taken = "select count(*) >= 7 from pg_locks where not granted";
-    eventually("the pool is used up", async || holds(all_taken).await).await;
+    memdeck.await_query("the pool is used up", all_taken).await;
 
     nodes[0].kill();
     assert_eq!(hits(&bucket, 100, "old"), 100);
     fill(&bucket, 100, "new");
     let failed_over = "select failed_over from nodes where id = 1";
-    eventually("the node is failed over", async || holds(failed_over).await).await;
+    memdeck.await_query("the node is failed over", failed_over).await;
 }

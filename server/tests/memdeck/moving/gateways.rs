@@ -38,8 +38,7 @@ async fn copies_are_refilled_and_a_node_rejoins_while_a_gateway_is_dead() {
 
 #[tokio::test]
 async fn gateways_cloned_from_one_data_folder_are_each_waited_for() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    fill(&memdeck.create_bucket("shop").await, 100, "v");
+    let (memdeck, _nodes, _) = Memdeck::filled(2, 100).await;
     let [image, first, second] = [(); 3].map(|()| tempdir().unwrap());
     start(&memdeck, image.path(), "image").await.stop(Signal::SIGTERM);
     for copy in [&first, &second] {
@@ -62,8 +61,7 @@ async fn gateways_cloned_from_one_data_folder_are_each_waited_for() {
     let flushed = memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
     assert_eq!(flushed["gateways_out_of_contact"], json!(["second"]));
     let removal = memdeck.api.begin(REBALANCES, json!({"remove": [1]})).await;
-    let names_it = |it: &Value| it["problem"].as_str().unwrap_or("").contains("gateway second");
-    memdeck.operation_where(&removal, "it waits for the clone", names_it).await;
+    memdeck.await_problem(&removal, "gateway second").await;
     let passes = |alert: &Value| alert.to_string().contains("second");
     memdeck.api.await_item("/alerts", "an alert names it", passes).await;
 

@@ -4,19 +4,15 @@ use super::{fill, hits, items};
 use crate::prelude::*;
 
 impl Memdeck {
-    async fn rebalance(&self, wanted: Value) -> Value {
-        self.api.begin(REBALANCES, wanted).await
+    async fn remove_slowly(&self, node: i64, keys_per_second: u32) -> Value {
+        let removal = json!({"remove": [node], "keys_per_second": keys_per_second});
+        self.api.begin(REBALANCES, removal).await
     }
 
     /// Waits until a sweep has found that many items in the cluster's buckets.
     async fn await_counted(&self, items: u64) {
-        let mut db = self.database().await;
-        until("the keys are counted", async || {
-            let query = sqlx::query_scalar("select sum(items)::bigint from bucket_usage");
-            let counted: Option<i64> = query.fetch_one(&mut db).await.unwrap();
-            counted == Some(items as i64)
-        })
-        .await;
+        let are_all = format!("select coalesce(sum(items) = {items}, false) from bucket_usage");
+        self.await_query("the keys are counted", &are_all).await;
     }
 }
 
@@ -38,8 +34,7 @@ async fn keys_that_a_full_node_evicts_or_refuses_are_counted_also_across_a_resta
         fill(&bucket, 1500, &value);
         let small = Memcached::builder().memory_mb(2).args(flags).start().unwrap();
         let adding = memdeck.add_slowly(&small).await;
-        let path = format!("/operations/{}", adding["operation_id"]);
-        assert_eq!(memdeck.api.read(&path).await["keys_lost"], Value::Null);
+        assert_eq!(memdeck.operation(&adding).await["keys_lost"], Value::Null);
         memdeck.restart(Signal::SIGKILL).await;
         let done = memdeck.finish_quickly(&adding).await;
         assert_lost(&done, 1500 - hits(&bucket, 1500, &value), 1500);
@@ -62,10 +57,9 @@ async fn a_cancelled_move_counts_the_keys_that_its_copies_pushed_out() {
     fill(&bucket, 1500, &value);
     let (before, mut direct) = (hits(&bucket, 1500, &value), Client::connect(small.port()));
     let evicted = direct.stat("evictions");
-    let removing = memdeck.rebalance(json!({"remove": [1], "keys_per_second": 5})).await;
+    let removing = memdeck.remove_slowly(1, 5).await;
     until("it evicts", async || direct.stat("evictions") > evicted + 3).await;
-    let path = format!("/operations/{}", removing["operation_id"]);
-    memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
+    memdeck.steer(&removing, "cancel").await;
     let cancelled =
         memdeck.operation_where(&removing, "it is measured", |it| it["keys_lost"].is_u64()).await;
     assert_lost(&cancelled, before - hits(&bucket, 1500, &value), before);
@@ -79,13 +73,13 @@ async fn a_move_that_loses_nothing_says_zero_and_one_without_copying_counts_its_
     fill(&bucket, 600, "v");
     fill(&safe, 600, "v");
     // A key that a client deletes meanwhile is no loss.
-    let removing = memdeck.rebalance(json!({"remove": [4], "keys_per_second": 2})).await;
-    memdeck.operation_where(&removing, "it copies", |it| it["keys_done"].as_u64() > Some(0)).await;
+    let removing = memdeck.remove_slowly(4, 2).await;
+    memdeck.await_progress(&removing).await;
     let mut client = bucket.client();
     (500..600).for_each(|n| assert_eq!(client.ask(&format!("delete k{n}")), "DELETED"));
     let done = memdeck.finish_quickly(&removing).await;
     assert_eq!((&done["keys_lost"], &done["losses"]), (&json!(0), &json!([])), "{done}");
-    assert!(memdeck.api.items("/events?kind=operation.keys_lost").await.is_empty());
+    assert!(memdeck.events("operation.keys_lost").await.is_empty());
 
     let shell = Shell::of(&memdeck);
     let (out, notes) = shell.exits(0, "node remove 1 --now");
@@ -98,7 +92,7 @@ async fn a_move_that_loses_nothing_says_zero_and_one_without_copying_counts_its_
     assert_eq!((&removed["losses_estimated"], hits(&safe, 600, "v")), (&json!(false), 600));
 
     memdeck.await_settled().await;
-    memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
+    memdeck.fail_over(2).await;
     let more = 500 - lost - hits(&bucket, 500, "v");
     let words = format!("{more} keys were lost: ");
     memdeck.await_alert("keys-lost", |it| it["message"].text().starts_with(&words)).await;
@@ -108,8 +102,8 @@ async fn a_move_that_loses_nothing_says_zero_and_one_without_copying_counts_its_
 async fn a_drain_whose_node_is_killed_and_a_restart_give_an_estimate() {
     let (memdeck, mut nodes, bucket) = Memdeck::filled(2, 2000).await;
     memdeck.await_counted(2000).await;
-    let removing = memdeck.rebalance(json!({"remove": [1], "keys_per_second": 2})).await;
-    memdeck.operation_where(&removing, "it copies", |it| it["keys_done"].as_u64() > Some(0)).await;
+    let removing = memdeck.remove_slowly(1, 2).await;
+    memdeck.await_progress(&removing).await;
     nodes[0].kill();
     let done = memdeck.await_operation(&removing).await;
     let left = hits(&bucket, 2000, "v") as u64;
@@ -128,12 +122,9 @@ async fn a_drain_whose_node_is_killed_and_a_restart_give_an_estimate() {
 
 #[tokio::test]
 async fn the_loss_of_keys_that_were_never_counted_is_unknown_and_not_zero() {
-    let memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| node_with(&["-X"]));
-    memdeck.add_nodes(&nodes).await;
+    let (memdeck, _nodes) = Memdeck::with_each(2, || node_with(&["-X"])).await;
     fill(&memdeck.create_bucket("shop").await, 50, "v");
-    let removing = memdeck.rebalance(json!({"remove": [1], "now": true})).await;
-    let done = memdeck.await_operation(&removing).await;
+    let done = memdeck.operate(REBALANCES, json!({"remove": [1], "now": true})).await;
     assert_eq!(done["keys_lost"], Value::Null);
     assert_eq!(done["losses"], json!([{"bucket": "shop", "keys": null, "share": 0.5}]));
     assert!(done["loss_summary"].text().starts_with("An unknown number"), "{done}");
@@ -156,7 +147,7 @@ async fn a_flush_sent_straight_to_a_node_is_logged_and_its_copies_are_refilled()
     let message = alert["message"].text();
     assert!(message.contains("lost: 50.0% of the bucket shop. "), "{alert}");
     memdeck.await_settled().await;
-    assert_eq!(memdeck.api.items("/events?kind=node.flushed").await.len(), 1);
+    assert_eq!(memdeck.events("node.flushed").await.len(), 1);
     for (bucket, losses) in [("shop", 1), ("safe", 0)] {
         let events = memdeck.api.items(&format!("/events?bucket={bucket}")).await;
         let count =

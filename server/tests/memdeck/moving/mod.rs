@@ -31,7 +31,7 @@ fn hits(bucket: &Bucket, keys: usize, value: &str) -> usize {
 }
 
 fn items(node: &Memcached) -> u64 {
-    Client::connect(node.port()).stat("curr_items")
+    stat_of(node, "curr_items")
 }
 
 impl Memdeck {
@@ -42,49 +42,19 @@ impl Memdeck {
         (memdeck, nodes, shop)
     }
 
-    async fn operation_where(
-        &self,
-        answer: &Value,
-        what: &str,
-        is: impl Fn(&Value) -> bool,
-    ) -> Value {
-        let path = format!("/operations/{}", answer["operation_id"]);
-        eventually(what, async || Some(self.api.read(&path).await).filter(&is)).await
-    }
-
     /// Starts to add `node` at 2 keys a second, and waits until some have been copied.
     async fn add_slowly(&self, node: &Memcached) -> Value {
         let wanted =
             json!({"add": [{"address": node.address(), "name": "new"}], "keys_per_second": 2});
         let answer = self.api.begin(REBALANCES, wanted).await;
-        self.operation_where(&answer, "it copies", |it| it["keys_done"].as_u64() > Some(0)).await;
+        self.await_progress(&answer).await;
         answer
-    }
-
-    pub(crate) async fn lift_throttle(&self, answer: &Value) {
-        let path = format!("/operations/{}", answer["operation_id"]);
-        self.api.change(&path, json!({"keys_per_second": null})).await;
     }
 
     async fn add_new_slowly(&self) -> (Memcached, Value) {
         let node = Memcached::start().unwrap();
         let answer = self.add_slowly(&node).await;
         (node, answer)
-    }
-
-    /// Lifts the operation's throttle, and gives it once it is done.
-    async fn finish_quickly(&self, answer: &Value) -> Value {
-        self.lift_throttle(answer).await;
-        self.await_operation(answer).await
-    }
-
-    async fn await_settled(&self) -> Value {
-        self.api.read_until(RESILIENCE, "the cluster settles", |it| it["settled"] == true).await
-    }
-
-    pub(crate) async fn await_failover(&self, id: i64) -> Value {
-        let path = format!("/nodes/{id}");
-        self.api.read_until(&path, "the node is failed over", |it| it["failed_over"] == true).await
     }
 
     async fn shares(&self) -> Vec<u32> {

@@ -6,13 +6,13 @@
 
 use std::{
     io::{self, BufRead, BufReader, Write},
-    net::{Shutdown, TcpListener, TcpStream},
+    net::{Shutdown, TcpStream},
     path::PathBuf,
     sync::{Arc, Mutex},
     thread,
 };
 
-use crate::prelude::*;
+use crate::{harness::listen, prelude::*};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Release {
@@ -67,16 +67,12 @@ pub struct ChangingNode {
 
 impl ChangingNode {
     pub fn start(release: Release, flags: &[&str]) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = listener.local_addr().unwrap().to_string();
         let backend = Arc::new(Mutex::new(start_backend(release, flags)));
         let shared = Arc::downgrade(&backend);
-        thread::spawn(move || {
-            for caller in listener.incoming().flatten() {
-                let Some(backend) = shared.upgrade() else { return };
-                let (node, release) = &*backend.lock().unwrap();
-                let _ = connect(caller, node.port(), *release);
-            }
+        let address = listen(move |caller| {
+            let Some(backend) = shared.upgrade() else { return };
+            let (node, release) = &*backend.lock().unwrap();
+            let _ = connect(caller, node.port(), *release);
         });
         Self { address, backend }
     }

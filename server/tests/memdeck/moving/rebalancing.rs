@@ -1,12 +1,6 @@
 //! Planned changes of nodes.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-    },
-    thread,
-};
+use std::{sync::Arc, time::Duration};
 
 use super::{
     fill, hits, items,
@@ -20,11 +14,10 @@ async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error
     let spare = [(); 3].map(|()| Memcached::start().unwrap());
     let bucket = memdeck.create_bucket("shop").await;
     fill(&bucket, 1000, "v");
-    let (stop, mut client) = (Arc::new(AtomicBool::new(false)), bucket.client());
-    let stopped = Arc::clone(&stop);
-    let traffic = thread::spawn(move || {
-        (0..200).for_each(|n| client.set(&format!("count{n}"), "0"));
-        for round in (1..).take_while(|_| !stopped.load(SeqCst)) {
+    let mut client = bucket.client();
+    let traffic = Background::start(Duration::ZERO, move |goes_on| {
+        client.set_many("count", 200, "0");
+        for round in (1..).take_while(|_| goes_on()) {
             (0..200).for_each(|n| {
                 assert_eq!(client.ask(&format!("incr count{n} 1")), format!("{round}"))
             });
@@ -42,8 +35,7 @@ async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error
         assert!(done["keys_done"].as_u64() > Some(100) && done["bytes_done"].as_u64() > Some(100));
         assert_eq!((memdeck.shares().await, hits(&bucket, 1000, "v")), (shares, 1000));
     }
-    stop.store(true, SeqCst);
-    traffic.join().unwrap();
+    traffic.stop();
     let listed = memdeck.api.items("/clusters/default/operations?limit=2").await;
     assert!(listed[0]["summary"].text().starts_with("Remove") && listed.len() == 2);
 }
@@ -83,8 +75,7 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
     fill(&bucket, 400, &"v".repeat(10_000));
     memdeck.await_samples(CLUSTER).await;
     let small = node_of(4);
-    let preview =
-        async |wanted: Value| memdeck.api.post("/clusters/default/previews", wanted).await;
+    let preview = async |wanted: Value| memdeck.api.post(PREVIEWS, wanted).await;
     let percents = |preview: &Value, field: &str| -> Vec<u32> {
         let percent = |node: &Value| (node[field].as_f64().unwrap() * 100.0).round() as u32;
         preview["nodes"].list().iter().map(percent).collect()
@@ -95,9 +86,8 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
     assert_eq!(percents(&grown, "share_after"), [25; 4]);
     assert!(grown["moved_keys"].as_u64().unwrap().abs_diff(100) <= 25, "{grown}");
     assert!(grown["fits"] == true, "{grown}");
-    let shrunk = preview(json!({"add": [{"address": small.address()}], "remove": [1, 2, 3]}))
-        .await
-        .expect(200);
+    let replacing = json!({"add": [{"address": small.address()}], "remove": [1, 2, 3]});
+    let shrunk = preview(replacing).await.expect(200);
     assert!(shrunk["fits"] == false, "{shrunk}");
     assert!(shrunk["needs_confirmation"] == false && shrunk["memory_mb"] == 4, "{shrunk}");
     assert_eq!(preview(json!({"remove": [1, 2, 3]})).await.expect(200)["needs_confirmation"], true);
@@ -131,12 +121,12 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
     memdeck.operation_where(&weighing, "it waits", |it| it["phase"] == "queued").await;
 
     let cancel = async |answer: &Value| {
-        memdeck.api.post(&format!("/operations/{}/cancel", answer["operation_id"]), json!({})).await
+        memdeck.api.post(&(operation_path(answer) + "/cancel"), json!({})).await
     };
     for answer in [&removing, &weighing] {
         assert_eq!(cancel(answer).await.expect(200)["state"], "cancelled");
     }
-    assert_eq!(memdeck.api.read("/nodes/1").await["weight"], 1);
+    assert_eq!(memdeck.node(1).await["weight"], 1);
     let weighing = memdeck.api.change("/nodes/2", json!({"weight": 3})).await;
     cancel(&adding).await.expect(200);
     cancel(&adding).await.refused(409, "state", "has ended");
@@ -215,20 +205,17 @@ async fn a_gateway_out_of_contact_holds_up_a_move_until_it_returns_or_is_forgott
         gateway.gateway_port().await;
         gateway
     };
-    let held_up = |operation: &Value| {
-        operation["problem"].as_str().is_some_and(|text| text.contains("gateway edge"))
-    };
 
     start().await.stop(Signal::SIGKILL);
     let weighing = memdeck.api.change("/nodes/1", json!({"weight": 3})).await;
-    memdeck.operation_where(&weighing, "it is held up", held_up).await;
+    memdeck.await_problem(&weighing, "gateway edge").await;
     assert_eq!(memdeck.shares().await, [50, 50]);
     let mut gateway = start().await;
     memdeck.await_operation(&weighing).await;
 
     gateway.stop(Signal::SIGKILL);
     let removing = memdeck.api.delete("/nodes/1").await.expect(202);
-    memdeck.operation_where(&removing, "it is held up", held_up).await;
+    memdeck.await_problem(&removing, "gateway edge").await;
     let gateways = memdeck.api.items("/gateways").await;
     let edge = gateways.iter().find(|gateway| gateway["name"] == "edge").unwrap();
     memdeck.api.delete(&format!("/gateways/{}", edge["id"].text())).await.expect(204);

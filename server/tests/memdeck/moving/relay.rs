@@ -3,7 +3,7 @@
 use std::{
     collections::VecDeque,
     io::{Read, Write},
-    net::{Shutdown, TcpListener, TcpStream},
+    net::{Shutdown, TcpStream},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering::SeqCst},
@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use crate::harness::Client;
+use crate::{harness::listen, prelude::*};
 
 const DUMP: &[u8] = b"lru_crawler metadump hash\r\n";
 
@@ -45,15 +45,17 @@ pub struct Script {
 
 /// Gives the relay's address.
 pub fn relay(node_port: u16, script: &Arc<Script>) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, script) = (listener.local_addr().unwrap(), Arc::clone(script));
-    thread::spawn(move || {
-        for caller in listener.incoming().flatten() {
-            let script = Arc::clone(&script);
-            thread::spawn(move || serve(caller, node_port, &script));
-        }
-    });
-    address.to_string()
+    let script = Arc::clone(script);
+    listen(move |caller| _ = serve(caller, node_port, &script))
+}
+
+impl Memdeck {
+    /// Also starts a node, and adds it behind a relay.
+    pub async fn with_relayed_node() -> (Self, Memcached, Arc<Script>) {
+        let (memdeck, node, script) = (Self::start().await, node_of(64), Arc::default());
+        memdeck.operate(NODES, json!({"address": relay(node.port(), &script)})).await;
+        (memdeck, node, script)
+    }
 }
 
 fn serve(mut caller: TcpStream, node_port: u16, script: &Arc<Script>) -> std::io::Result<()> {
@@ -110,22 +112,10 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Arc<Script>) -> std::io
                 caller.write_all(&b"key=guest exp=-1 size=60\n".repeat(1000))?;
             },
             Some(Dump::OpensWithOkAndRepeats) => {
-                let rows: String =
-                    dump_of(node_port).iter().map(|row| format!("{row}\n{row}\n")).collect();
+                let rows = Client::connect(node_port).dump();
+                let rows: String = rows.iter().map(|row| format!("{row}\n{row}\n")).collect();
                 caller.write_all(format!("OK\r\n{rows}END\r\n").as_bytes())?;
             }
         }
     }
-}
-
-fn dump_of(port: u16) -> Vec<String> {
-    let mut client = Client::connect(port);
-    let first = loop {
-        let line = client.ask("lru_crawler metadump hash");
-        if !line.starts_with("BUSY") {
-            break line;
-        }
-    };
-    let rows = std::iter::once(first).chain(std::iter::repeat_with(|| client.line()));
-    rows.take_while(|row| row != "END").filter(|row| row != "OK").collect()
 }

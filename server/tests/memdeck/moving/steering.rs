@@ -54,8 +54,7 @@ async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
     nodes[0].kill();
     memdeck.await_failover(1).await;
     let (_new, adding) = memdeck.add_new_slowly().await;
-    let path = format!("/operations/{}", adding["operation_id"]);
-    memdeck.api.post(&format!("{path}/pause"), json!({})).await.expect(200);
+    memdeck.steer(&adding, "pause").await;
 
     // No copy is missing, so a move that was not paused would go first.
     nodes[0].restart().unwrap();
@@ -64,10 +63,10 @@ async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
     memdeck.await_failover(2).await;
     let is_refilled = |all: &[Value]| all[0]["kind"] == "refill" && all[0]["state"] == "done";
     memdeck.api.items_until(OPERATIONS, "the copies are refilled", is_refilled).await;
-    assert_eq!(memdeck.api.read(&path).await["paused"], true);
+    assert_eq!(memdeck.operation(&adding).await["paused"], true);
 
     memdeck.lift_throttle(&adding).await;
-    memdeck.api.post(&format!("{path}/resume"), json!({})).await.expect(200);
+    memdeck.steer(&adding, "resume").await;
     assert_eq!(memdeck.await_operation(&adding).await["keys_lost"], 0);
     assert_eq!((memdeck.shares().await, hits(&bucket, 600, "v")), (vec![33, 0, 33, 33], 600));
 }
@@ -90,8 +89,7 @@ async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is
     let copying =
         memdeck.operation_where(&replacing, "it copies", |it| it["phase"] == "copying").await;
     assert_eq!(copying["losses"][0]["share"], 0.5, "{copying}");
-    let cancel = format!("/operations/{}/cancel", replacing["operation_id"]);
-    memdeck.api.post(&cancel, json!({})).await.expect(200);
+    memdeck.steer(&replacing, "cancel").await;
     assert_eq!(ids().await, [1, 2]);
 
     wanted["keys_per_second"] = Value::Null;

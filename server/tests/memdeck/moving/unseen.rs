@@ -22,7 +22,7 @@ async fn cluster() -> (Memdeck, [Memcached; 3], Arc<Script>) {
 
 async fn await_unseen(memdeck: &Memdeck) {
     eventually("the console says that it cannot see the node", async || {
-        let node = memdeck.api.read("/nodes/1").await;
+        let node = memdeck.node(1).await;
         assert!(node["state"] == "active" && node["failed_over"] == false, "{node}");
         node["problem"].as_str()?.contains("gateways can").then_some(())
     })
@@ -63,7 +63,6 @@ async fn an_unseen_node_is_failed_over_once_a_gateway_misses_it_too() {
     script.blind.store(true, SeqCst);
     await_unseen(&memdeck).await;
 
-    let folder = tempdir().unwrap();
-    let _gateway = Run::gateway(&memdeck.api, folder.path(), |command| command);
+    let _gateway = Run::new_gateway(&memdeck.api, |command| command);
     memdeck.await_failover(1).await;
 }

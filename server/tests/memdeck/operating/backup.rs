@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
-use super::{add_guarded_node, console, create_shop};
+use super::{add_guarded_node, create_shop};
 use crate::prelude::*;
 
 fn command(words: &[&str], file: &Path, url: &str, data: &Path) -> Run {
@@ -28,7 +28,7 @@ async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins()
     memdeck.api.create("/tenants", json!({"name": "acme", "quota_mb": 8})).await;
     memdeck.await_samples("/buckets/shop").await;
     let mut client = memdeck.log_in("shop", &secret).unwrap();
-    (0..7).for_each(|n| client.set(&format!("k{n}"), "v"));
+    client.set_many("k", 7, "v");
     memdeck.await_samples("/buckets/shop").await;
     memdeck.await_samples("/buckets/shop").await;
     let before = configuration(&memdeck.api).await;
@@ -44,13 +44,13 @@ async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins()
 
     let postgres = PrivatePostgres::temporary().unwrap();
     command(&["restore"], &file, postgres.url(), &data).succeeds();
-    let mut restored = console(postgres.url(), &data, |command| command);
+    let mut restored = Run::console(postgres.url(), &data);
     memdeck.api = restored.api().await;
     assert_eq!(configuration(&memdeck.api).await, before);
     assert_eq!(sum(&memdeck.points("/buckets/shop", "5m").await, "sets"), 7);
     memdeck.await_event("console.restored").await;
     // The node lets in only those who have its login, which only the key opens.
-    let mut client = Client::log_in(restored.gateway_port().await, "shop", &secret).unwrap();
+    let mut client = restored.log_in("shop", &secret).await;
     client.set("new", "v");
     assert_eq!(client.get("k0"), None);
     memdeck.create_bucket("another").await;

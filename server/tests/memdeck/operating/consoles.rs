@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{add_guarded_node, console, create_shop};
+use super::{add_guarded_node, create_shop};
 use crate::prelude::*;
 
 struct Standby {
@@ -15,7 +15,7 @@ struct Standby {
 impl Standby {
     async fn beside(leader: &Memdeck) -> Self {
         let data = TempDir::new().unwrap();
-        let mut run = console(leader.postgres.url(), data.path(), |command| command);
+        let mut run = Run::console(leader.postgres.url(), data.path());
         let (api, gateway_port) = (run.api().await, run.gateway_port().await);
         assert_eq!(run.printed("Standby:").await, "for");
         Self { run, api, gateway_port, data }
@@ -61,7 +61,7 @@ async fn both_serve_and_the_standby_finishes_the_move_of_a_leader_that_is_killed
     let spare = Memcached::start().unwrap();
     let wanted = json!({"add": [{"address": spare.address()}], "keys_per_second": 2});
     let moving = standby.api.begin(REBALANCES, wanted).await;
-    let path = format!("/operations/{}", moving["operation_id"]);
+    let path = operation_path(&moving);
     eventually("it copies", async || {
         standby.api.get(&path).await.body["keys_done"].as_u64().filter(|done| *done > 0)
     })
@@ -71,11 +71,10 @@ async fn both_serve_and_the_standby_finishes_the_move_of_a_leader_that_is_killed
     // Nobody has copied the key file, and the first node's login is needed to move its keys.
     await_leader(&standby.api, "embedded-2").await;
     let former = std::mem::replace(&mut memdeck.api, standby.api.clone());
-    memdeck.api.change(&path, json!({"keys_per_second": null})).await;
-    memdeck.await_operation(&moving).await;
+    memdeck.finish_quickly(&moving).await;
     assert!((0..200).all(|n| second.get(&format!("k{n}")) == Some(n.to_string())));
     assert_eq!(memdeck.api.items(OPERATIONS).await.len(), 2);
-    assert_eq!(memdeck.api.items("/events?kind=console.took-over").await.len(), 1);
+    assert_eq!(memdeck.events("console.took-over").await.len(), 1);
 
     // The first comes back as the standby, and takes over from one that stops in good order.
     memdeck.api = former;
@@ -94,7 +93,7 @@ async fn a_leader_that_was_only_paused_doubles_nothing_and_serves_nothing_stale(
     let secret = create_shop(&memdeck.api).await;
     let mut first = memdeck.log_in("shop", &secret).unwrap();
     let mut second = Client::log_in(standby.gateway_port, "shop", &secret).unwrap();
-    (0..10).for_each(|n| first.set(&format!("old{n}"), "v"));
+    first.set_many("old", 10, "v");
     for subject in ["/clusters/default", "/buckets/shop"] {
         memdeck.await_samples(subject).await;
     }
@@ -103,7 +102,7 @@ async fn a_leader_that_was_only_paused_doubles_nothing_and_serves_nothing_stale(
     let former = std::mem::replace(&mut memdeck.api, standby.api.clone());
     await_leader(&standby.api, "embedded-2").await;
     memdeck.await_samples(CLUSTER).await;
-    (0..40).for_each(|n| second.set(&format!("new{n}"), "v"));
+    second.set_many("new", 40, "v");
     memdeck.await_samples(CLUSTER).await;
     nodes[1].kill();
     memdeck.await_node_state(2, "down").await;
@@ -119,11 +118,9 @@ async fn a_leader_that_was_only_paused_doubles_nothing_and_serves_nothing_stale(
         assert_eq!(sum(&memdeck.await_samples(subject).await, "sets"), 50, "{subject}");
     }
     let is_down = |alert: &Value| alert["kind"] == "node-down";
-    let alerts = eventually("the alert fires", async || {
-        Some(memdeck.api.items("/alerts").await).filter(|alerts| alerts.iter().any(is_down))
-    });
-    assert_eq!(alerts.await.into_iter().filter(is_down).count(), 1);
-    assert_eq!(memdeck.api.items("/events?kind=node.down").await.len(), 1);
+    memdeck.await_alert("node-down", |_| true).await;
+    assert_eq!(memdeck.api.items("/alerts").await.into_iter().filter(is_down).count(), 1);
+    assert_eq!(memdeck.events("node.down").await.len(), 1);
 }
 
 #[tokio::test]
@@ -142,6 +139,6 @@ async fn both_gateways_serve_without_postgres_and_a_console_with_another_key_is_
     standby.run.stop(Signal::SIGTERM);
     await_leader(&memdeck.api, "embedded").await;
     fs::write(standby.data.path().join("secret.key"), [7; 32]).unwrap();
-    console(memdeck.postgres.url(), standby.data.path(), |command| command)
+    Run::console(memdeck.postgres.url(), standby.data.path())
         .fails_with("is not that of the leading control server");
 }

@@ -6,16 +6,13 @@ mod https;
 mod pooler;
 mod reports;
 
-use std::{path::Path, process::Command};
+use std::{fs, os::unix::fs::PermissionsExt};
+
+use tempfile::NamedTempFile;
 
 use crate::prelude::*;
 
 pub const NODE_PASSWORD: &str = "a-node-password";
-
-/// Another console on the database at `url`.
-fn console(url: &str, data: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
-    Run::serve(data, |command| configure(command.env("MEMDECK_DATABASE_URL", url)))
-}
 
 /// Posts the login form of the console at `url`, as its own page would.
 fn log_in(http: &reqwest::Client, url: &str) -> reqwest::RequestBuilder {
@@ -30,13 +27,17 @@ fn header<'a>(response: &'a reqwest::Response, name: &str) -> &'a str {
     value.unwrap_or_else(|| panic!("no {name} in {response:?}")).to_str().unwrap()
 }
 
-/// Adds a node that asks for a login, which Memdeck stores encrypted.
-pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedTempFile) {
-    use std::os::unix::fs::PermissionsExt;
-    let logins = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&logins, format!("ops:{NODE_PASSWORD}\n")).unwrap();
-    std::fs::set_permissions(&logins, std::fs::Permissions::from_mode(0o644)).unwrap();
-    let node = node_with(&["-Y", logins.path().to_str().unwrap()]);
+/// A node that lets in only `ops` with [`NODE_PASSWORD`], and its file of logins.
+pub fn guarded_node() -> (Memcached, NamedTempFile) {
+    let logins = NamedTempFile::new().unwrap();
+    fs::write(&logins, format!("ops:{NODE_PASSWORD}\n")).unwrap();
+    fs::set_permissions(&logins, fs::Permissions::from_mode(0o644)).unwrap();
+    (node_with(&["-Y", logins.path().to_str().unwrap()]), logins)
+}
+
+/// Adds such a node. Memdeck stores its login encrypted.
+pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, NamedTempFile) {
+    let (node, logins) = guarded_node();
     let new = json!({"address": node.address(), "username": "ops", "password": NODE_PASSWORD});
     memdeck.operate(NODES, new).await;
     (node, logins)
@@ -44,6 +45,5 @@ pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedT
 
 /// Makes a bucket that is reached by a login at any gateway, and gives its secret.
 async fn create_shop(api: &Api) -> String {
-    let created = api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
-    created["secret"].text().to_owned()
+    api.create_login(json!({"name": "shop"})).await
 }

@@ -8,13 +8,9 @@ use std::{
 use memdeck_local::find_program;
 use sqlx::{Connection, PgConnection, postgres::PgConnectOptions};
 use tempfile::NamedTempFile;
-use tokio::{
-    io::copy_bidirectional,
-    net::{TcpListener, UnixStream},
-};
+use tokio::{io::copy_bidirectional, net::UnixStream};
 
-use super::console;
-use crate::prelude::*;
+use crate::{harness::listen_async, prelude::*};
 
 const NOBODY: u32 = 65534;
 
@@ -73,16 +69,14 @@ impl Pooler {
 async fn open_port(postgres: &PrivatePostgres) -> u16 {
     let options: PgConnectOptions = postgres.url().parse().unwrap();
     let socket = options.get_socket().unwrap().join(".s.PGSQL.5432");
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let port: u16 = listener.local_addr().unwrap().port();
-    tokio::spawn(async move {
-        while let Ok((mut client, _)) = listener.accept().await {
-            client.set_nodelay(true).unwrap();
-            let Ok(mut server) = UnixStream::connect(&socket).await else { return };
-            tokio::spawn(async move { copy_bidirectional(&mut client, &mut server).await });
+    listen_async(move |mut client| {
+        let connecting = UnixStream::connect(socket.clone());
+        async move {
+            client.set_nodelay(true)?;
+            copy_bidirectional(&mut client, &mut connecting.await?).await.map(drop)
         }
-    });
-    port
+    })
+    .await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -92,7 +86,7 @@ async fn a_pooler_that_shares_sessions_is_refused_at_the_start_before_anything_i
         let pooler = Pooler::before(&postgres, round_robin).await;
         pooler.warm_up("transaction", 3).await;
         for mode in ["transaction", "statement"] {
-            let said: String = console(&pooler.url(mode), data.path(), |command| command)
+            let said: String = Run::console(&pooler.url(mode), data.path())
                 .fails_with("a pooler in transaction or statement mode");
             assert!(said.contains("pool_mode=session"), "{said}");
         }
@@ -115,7 +109,7 @@ async fn behind_a_pooler_in_session_mode_a_paused_leader_is_shut_out() {
     let pooler = Pooler::before(&postgres, false).await;
     let (url, folders) = (pooler.url("session"), [tempdir().unwrap(), tempdir().unwrap()]);
     let start = async |index: usize| {
-        let mut run: Run = console(&url, folders[index].path(), |command| command);
+        let mut run: Run = Run::console(&url, folders[index].path());
         (run.api().await, run)
     };
     // The pooler keeps the sessions of one that is killed, which must not pass for that console.

@@ -9,8 +9,7 @@ async fn the_diagnostic_report_describes_the_installation_without_secrets_keys_o
     let (node, _logins) = add_guarded_node(&memdeck).await;
     let bucket = memdeck.create_bucket("shop").await;
     bucket.client().set("a-cached-key", "a-cached-value");
-    let token = memdeck.api.post("/tokens", json!({"name": "ci", "role": "viewer"})).await;
-    let token = token.expect(201)["token"].text().to_owned();
+    let token = memdeck.api.create_token("ci", "viewer").await;
 
     let report = memdeck.api.read("/diagnostics").await;
     assert_eq!(report["nodes"][0]["address"], node.address());

@@ -27,31 +27,26 @@ const LISTS: [(&str, &[&str]); 8] = [
 #[ignore = "it writes the fixtures, and needs version 1 in MEMDECK_BIN"]
 async fn make() {
     let (mut memdeck, nodes) = (Memdeck::start().await, Nodes::start());
-    let mut db = memdeck.database().await;
-    let last = sqlx::query_scalar::<_, i64>("select max(version) from _sqlx_migrations");
-    assert_eq!(last.fetch_one(&mut db).await.unwrap(), LAST_MIGRATION, "this is not version 1");
+    let last: i64 = memdeck.query("select max(version) from _sqlx_migrations").await;
+    assert_eq!(last, LAST_MIGRATION, "this is not version 1");
 
     let secrets: Vec<String> = configure(&memdeck, &nodes).await;
-    let viewer_token: String = create_token(&memdeck.api, "viewer").await;
-    let gateway_token: String = create_token(&memdeck.api, "gateway").await;
+    let viewer_token: String = memdeck.api.create_token("viewer", "viewer").await;
+    let gateway_token: String = memdeck.api.create_token("gateway", "gateway").await;
     let folder = tempdir().unwrap();
     let mut gateway: Run = Run::gateway(&memdeck.api, folder.path(), |command| {
         command.args(["--name", "edge"]).env("MEMDECK_TOKEN", &gateway_token)
     });
     for ((bucket, _), secret) in BUCKETS.iter().zip(&secrets) {
-        let mut client = Client::log_in(gateway.gateway_port().await, bucket, secret).unwrap();
+        let mut client = gateway.log_in(bucket, secret).await;
         keys().iter().enumerate().for_each(|(index, key)| client.set(key, &value(bucket, index)));
     }
     let made_at: i64 = Utc::now().timestamp();
     let next_minute: i64 = (made_at / 60 + 1) * 60;
     tokio::time::sleep(std::time::Duration::from_secs((next_minute - made_at).unsigned_abs()))
         .await;
-    until("the writes are in their minute too", async || {
-        let query =
-            sqlx::query_scalar::<_, bool>("select minutes >= to_timestamp($1) from rolled_up");
-        query.bind(next_minute as f64).fetch_one(&mut db).await.unwrap()
-    })
-    .await;
+    let is_rolled_up = format!("select minutes >= to_timestamp({next_minute}) from rolled_up");
+    memdeck.await_query("the writes are in their minute too", &is_rolled_up).await;
 
     let lists: Vec<(String, Vec<Value>)> = lasting_fields(&memdeck.api).await;
     assert!(gateway.stop(Signal::SIGTERM).success());
@@ -63,7 +58,8 @@ async fn make() {
     for name in ["id", "snapshot.json"] {
         fs::copy(folder.path().join("gateway").join(name), fixture(name)).unwrap();
     }
-    write_backup(&memdeck);
+    let _ = fs::remove_file(fixture("backup.tar.gz"));
+    memdeck.run_with_file(&["backup"], &fixture("backup.tar.gz"));
     write_dump(&memdeck);
 }
 
@@ -75,7 +71,7 @@ async fn configure(memdeck: &Memdeck, nodes: &Nodes) -> Vec<String> {
         json!({"name": "guarded", "address": guarded.address(), "username": username, "password": password}),
         json!({"name": "open", "address": open.address(), "zone": "east", "weight": 2}),
     ] {
-        memdeck.await_operation(&api.begin(NODES, node).await).await;
+        memdeck.operate(NODES, node).await;
     }
     api.create("/tenants", json!({"name": "acme", "quota_mb": 32})).await;
     let mut secrets: Vec<String> = Vec::new();
@@ -84,7 +80,7 @@ async fn configure(memdeck: &Memdeck, nodes: &Nodes) -> Vec<String> {
             "name": name, "copies": copies, "quota_mb": 8, "tenant": "acme", "application": "web",
             "limits": {"connections": 100},
         });
-        secrets.push(api.create("/buckets", bucket).await["secret"].text().into());
+        secrets.push(api.create_login(bucket).await);
     }
     Browser::of(memdeck, USER, Role::Operator, None).await;
     let rule: Value = json!({"name": "Shop misses", "for_seconds": 600, "threshold":
@@ -95,11 +91,6 @@ async fn configure(memdeck: &Memdeck, nodes: &Nodes) -> Vec<String> {
     let channel: Value = json!({"name": "hook", "kind": "webhook", "url": url, "enabled": false});
     api.create("/channels", channel).await;
     secrets
-}
-
-async fn create_token(api: &Api, role: &str) -> String {
-    let created: Value = api.create("/tokens", json!({"name": role, "role": role})).await;
-    created["token"].text().to_owned()
 }
 
 async fn lasting_fields(api: &Api) -> Vec<(String, Vec<Value>)> {
@@ -119,13 +110,7 @@ async fn lasting_fields(api: &Api) -> Vec<(String, Vec<Value>)> {
 }
 
 fn items_of(mut node: Client) -> Vec<(String, u32, String)> {
-    let first: String = node.ask("lru_crawler metadump hash");
-    let rows = std::iter::once(first).chain(std::iter::repeat_with(|| node.line()));
-    let key = |row: String| {
-        let pair: &str = row.split(' ').next().unwrap();
-        url::form_urlencoded::parse(pair.as_bytes()).next().unwrap().1.into_owned()
-    };
-    let keys: Vec<String> = rows.take_while(|row| row != "END").map(key).collect();
+    let keys: Vec<String> = node.stored_keys();
     let read = |key: String| {
         let flags: u32 =
             node.ask(&format!("mg {key} f")).strip_prefix("HD f").unwrap().parse().unwrap();
@@ -133,16 +118,6 @@ fn items_of(mut node: Client) -> Vec<(String, u32, String)> {
         (key, flags, value)
     };
     keys.into_iter().map(read).collect()
-}
-
-fn write_backup(memdeck: &Memdeck) {
-    let _ = fs::remove_file(fixture("backup.tar.gz"));
-    let backup: Run = Run::spawn(|command| {
-        command.arg("backup").arg(fixture("backup.tar.gz"));
-        command.arg("--data-dir").arg(memdeck.launch.data_dir());
-        command.env("MEMDECK_DATABASE_URL", memdeck.postgres.url())
-    });
-    backup.succeeds();
 }
 
 /// Plain SQL, less the lines for psql and the settings, which differ between versions of Postgres.

@@ -16,11 +16,11 @@ fn released_binary() -> PathBuf {
 }
 
 async fn released_gateway(memdeck: &Memdeck) -> (Run, TempDir) {
-    let token = memdeck.api.create("/tokens", json!({"name": "edge", "role": "gateway"})).await;
+    let token: String = memdeck.api.create_token("edge", "gateway").await;
     let data: TempDir = tempdir().unwrap();
     let gateway: Run = Run::of(&released_binary(), |command| {
         command.args(["gateway", "--console", &memdeck.api.base, "--listen", "127.0.0.1:0"]);
-        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", token["token"].text())
+        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", &token)
     });
     (gateway, data)
 }
@@ -49,11 +49,10 @@ fn assert_kept(clients: &mut [Client; 2], mark: &str) {
 #[tokio::test]
 async fn it_serves_through_a_flush_a_move_and_a_failover() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let bucket: Value = json!({"name": "shop", "quota_mb": 8, "copies": 2});
-    let bucket: Value = memdeck.api.create("/buckets", bucket).await;
+    let secret: String = memdeck.api.create_login(json!({"name": "shop", "copies": 2})).await;
     let (mut gateway, _data) = released_gateway(&memdeck).await;
     let mut clients: [Client; 2] = [gateway.gateway_port().await, memdeck.launch.gateway_port]
-        .map(|port| Client::log_in(port, "shop", bucket["secret"].text()).unwrap());
+        .map(|port| Client::log_in(port, "shop", &secret).unwrap());
 
     assert_agreed(&mut clients, "serving");
     until("both gateways' writes are counted", async || {
@@ -72,7 +71,7 @@ async fn it_serves_through_a_flush_a_move_and_a_failover() {
 
     nodes.push(Memcached::start().unwrap());
     memdeck.add_node(&nodes[2]).await;
-    assert!(Client::connect(nodes[2].port()).stat("curr_items") > 0);
+    assert!(stat_of(&nodes[2], "curr_items") > 0);
     assert_kept(&mut clients, "flushed 1");
     assert_agreed(&mut clients, "moved");
 
@@ -95,15 +94,13 @@ async fn it_serves_no_moving_bucket_and_while_it_is_known_no_move_begins() {
     let api: &Api = &memdeck.api;
     let mut secrets: Vec<String> = Vec::new();
     for name in ["shop", "moving"] {
-        let bucket = api.create("/buckets", json!({"name": name, "quota_mb": 8})).await;
-        secrets.push(bucket["secret"].text().to_owned());
+        secrets.push(api.create_login(json!({"name": name})).await);
     }
     let adopting = |name: &str| json!({"name": name, "quota_mb": 8, "adopt": fleet.adoption(name)});
-    secrets.push(api.create("/buckets", adopting("legacy")).await["secret"].text().to_owned());
+    secrets.push(api.create_login(adopting("legacy")).await);
     let logins: Vec<_> = ["shop", "moving", "legacy"].into_iter().zip(&secrets).collect();
     for (name, secret) in &logins {
-        let mut client: Client = memdeck.log_in(name, secret).unwrap();
-        (0..50).for_each(|n| client.set(&format!("legacy{n}"), "v"));
+        memdeck.log_in(name, secret).unwrap().set_many("legacy", 50, "v");
     }
     memdeck.throttle_new_moves(Some(1)).await;
     let moving: Value = api.change("/buckets/moving", json!({"copies": 2})).await;
@@ -137,11 +134,10 @@ async fn it_serves_no_moving_bucket_and_while_it_is_known_no_move_begins() {
 #[tokio::test]
 async fn it_holds_no_requests_so_while_it_is_known_a_restart_drains() {
     let (memdeck, _agent) = Memdeck::with_managed_nodes(2).await;
-    let bucket: Value =
-        memdeck.api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
+    let secret: String = memdeck.api.create_login(json!({"name": "shop"})).await;
     let (mut gateway, _data) = released_gateway(&memdeck).await;
     let mut clients: [Client; 2] = [gateway.gateway_port().await, memdeck.launch.gateway_port]
-        .map(|port| Client::log_in(port, "shop", bucket["secret"].text()).unwrap());
+        .map(|port| Client::log_in(port, "shop", &secret).unwrap());
     assert_agreed(&mut clients, "serving");
 
     let done: Value = memdeck.operate("/nodes/1/restart", json!({})).await;

@@ -4,19 +4,18 @@ mod fixtures;
 mod gateway;
 mod stored;
 
-use std::{
-    fs::{self, Permissions},
-    os::unix::fs::PermissionsExt,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
-use crate::prelude::*;
+use crate::{
+    operating::{NODE_PASSWORD, guarded_node},
+    prelude::*,
+};
 
 /// The first node lets in only those who have this login.
-const NODE_LOGIN: (&str, &str) = ("ops", "a-node-password");
+const NODE_LOGIN: (&str, &str) = ("ops", NODE_PASSWORD);
 const USER: &str = "ada";
 /// Each bucket's name and copies.
 const BUCKETS: [(&str, u64); 2] = [("shop", 1), ("sessions", 2)];
@@ -57,11 +56,8 @@ struct Nodes {
 
 impl Nodes {
     fn start() -> Self {
-        let logins: NamedTempFile = NamedTempFile::new().unwrap();
-        fs::write(&logins, format!("{}:{}\n", NODE_LOGIN.0, NODE_LOGIN.1)).unwrap();
-        fs::set_permissions(&logins, Permissions::from_mode(0o644)).unwrap();
-        let guarded = Memcached::builder().args(["-Y", logins.path().to_str().unwrap()]);
-        Self { servers: [guarded.start().unwrap(), Memcached::start().unwrap()], _logins: logins }
+        let (guarded, logins) = guarded_node();
+        Self { servers: [guarded, Memcached::start().unwrap()], _logins: logins }
     }
 
     fn client(&self, index: usize) -> Client {

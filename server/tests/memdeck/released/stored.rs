@@ -56,15 +56,7 @@ impl Upgrade {
     /// The address of the node at `index`, and the name of its run. With these, it passes for the
     /// node that version 1 knew.
     fn identity(&self, index: usize) -> (String, String) {
-        let mut node: Client = self.nodes.client(index);
-        let first: String = node.ask("stats");
-        let lines = std::iter::once(first).chain(std::iter::repeat_with(|| node.line()));
-        let stats: HashMap<String, u64> = (lines.take_while(|line| line != "END"))
-            .filter_map(|line| {
-                let (name, figure) = line.strip_prefix("STAT ")?.split_once(' ')?;
-                Some((name.to_owned(), figure.parse().ok()?))
-            })
-            .collect();
+        let stats: HashMap<String, u64> = self.nodes.client(index).stats();
         let incarnation: String = format!("{}@{}", stats["pid"], stats["time"] - stats["uptime"]);
         (self.nodes.servers[index].address(), incarnation)
     }
@@ -171,8 +163,7 @@ async fn its_database_and_its_cached_items_open() {
     upgrade.assert_keys_are_written(upgrade.memdeck.launch.gateway_port);
 
     // The console reads the stored keys too, to count them and to move them.
-    let removal: Value = upgrade.memdeck.api.delete("/nodes/2").await.expect(202);
-    upgrade.memdeck.await_operation(&removal).await;
+    upgrade.memdeck.remove_node(2).await;
     upgrade.nodes.servers[1].kill();
     upgrade.assert_keys_are_read(upgrade.memdeck.launch.gateway_port);
 }
@@ -180,12 +171,7 @@ async fn its_database_and_its_cached_items_open() {
 #[tokio::test]
 async fn its_backup_restores() {
     let mut upgrade: Upgrade = Upgrade::start().await;
-    let mut restore: Run = Run::spawn(|command| {
-        command.arg("restore").arg(fixture("backup.tar.gz"));
-        command.arg("--data-dir").arg(upgrade.memdeck.launch.data_dir());
-        command.env("MEMDECK_DATABASE_URL", upgrade.memdeck.postgres.url())
-    });
-    assert!(restore.process.wait(PATIENCE).unwrap().success());
+    upgrade.memdeck.run_with_file(&["restore"], &fixture("backup.tar.gz"));
     // The file is as it was written, so a console may find its history and its alerts expired.
     let query = sqlx::query_as(
         "select (select sum(sets)::bigint from samples_by_minute where kind = 3), (select count(*) from alerts)",

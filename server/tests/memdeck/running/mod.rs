@@ -46,7 +46,7 @@ fn is_alive(pid: u32) -> bool {
     status(pid, "State").is_some_and(|state| state != "Z")
 }
 
-fn kill_9(pid: u32) {
+pub fn signal(pid: u32, signal: Signal) {
     // It may have ended by itself.
-    let _ = kill(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL);
+    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }

@@ -10,7 +10,7 @@ use std::{
 
 use tokio::{
     io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
+    net::TcpStream,
 };
 use tokio_rustls::{
     TlsAcceptor,
@@ -19,6 +19,8 @@ use tokio_rustls::{
         pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
     },
 };
+
+use crate::harness::listen_async;
 
 #[derive(Default)]
 pub struct Faults {
@@ -29,20 +31,16 @@ pub struct Faults {
 
 /// Relays to `console_port` until the test ends, and gives its own port.
 pub async fn start(console_port: u16, tls: Option<TlsAcceptor>, faults: Arc<Faults>) -> u16 {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let port = listener.local_addr().unwrap().port();
-    tokio::spawn(async move {
-        while let Ok((gateway, _)) = listener.accept().await {
-            let (tls, faults) = (tls.clone(), faults.clone());
-            tokio::spawn(async move {
-                match tls {
-                    Some(tls) => pass(tls.accept(gateway).await?, console_port, &faults).await,
-                    None => pass(gateway, console_port, &faults).await,
-                }
-            });
+    listen_async(move |gateway| {
+        let (tls, faults) = (tls.clone(), faults.clone());
+        async move {
+            match tls {
+                Some(tls) => pass(tls.accept(gateway).await?, console_port, &faults).await,
+                None => pass(gateway, console_port, &faults).await,
+            }
         }
-    });
-    port
+    })
+    .await
 }
 
 pub fn tls(certificate: &Path, key: &Path) -> TlsAcceptor {

@@ -10,8 +10,7 @@ fn reset(data: &Path, arguments: &[&str]) -> Run {
 
 /// Whether the console offers the form for a new password.
 async fn link_works(api: &Api, code: &str) -> bool {
-    let page = api.http.get(format!("{}/join?code={code}", api.base)).send().await.unwrap();
-    page.text().await.unwrap().contains(r#"name="repeat""#)
+    api.fetch(&format!("/join?code={code}")).await.1.contains(r#"name="repeat""#)
 }
 
 #[tokio::test]

@@ -25,15 +25,9 @@ pub struct Fixture {
 impl Fixture {
     pub async fn start() -> Self {
         let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-        let bucket = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
-        let token = memdeck.api.post("/tokens", json!({"name": "edge", "role": "gateway"})).await;
-        Self {
-            memdeck,
-            node: nodes.remove(0),
-            secret: bucket.expect(201)["secret"].text().to_owned(),
-            token: token.expect(201)["token"].text().to_owned(),
-            data: tempdir().unwrap(),
-        }
+        let secret = memdeck.api.create_login(json!({"name": "app"})).await;
+        let token = memdeck.api.create_token("edge", "gateway").await;
+        Self { memdeck, node: nodes.remove(0), secret, token, data: tempdir().unwrap() }
     }
 
     pub fn gateway(&self, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
@@ -43,7 +37,7 @@ impl Fixture {
     }
 
     pub async fn client(&self, gateway: &mut Run) -> Client {
-        Client::log_in(gateway.gateway_port().await, "app", &self.secret).unwrap()
+        gateway.log_in("app", &self.secret).await
     }
 
     /// Waits until the console lists a standalone gateway that passes `check`, and no other.
@@ -133,20 +127,17 @@ async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
         let new = json!({"address": node.address(), "zone": zone});
         memdeck.operate(NODES, new).await;
     }
-    let bucket = json!({"name": "app", "quota_mb": 8, "copies": "all"});
-    let bucket = memdeck.api.create("/buckets", bucket).await;
-    let data = tempdir().unwrap();
-    let mut west = Run::gateway(&memdeck.api, data.path(), |run| run.args(["--zone", "west"]));
+    let secret = memdeck.api.create_login(json!({"name": "app", "copies": "all"})).await;
+    let mut west = Run::new_gateway(&memdeck.api, |run| run.args(["--zone", "west"]));
 
-    let hits = || nodes.each_ref().map(|node| Client::connect(node.port()).stat("get_hits"));
-    let keys: Vec<String> = (0..40).map(|number| format!("k{number}")).collect();
+    let hits = || nodes.each_ref().map(|node| stat_of(node, "get_hits"));
     for (port, expected) in
         [(memdeck.launch.gateway_port, [40, 0]), (west.gateway_port().await, [0, 40])]
     {
-        let mut client = Client::log_in(port, "app", bucket["secret"].text()).unwrap();
-        keys.iter().for_each(|key| client.set(key, "v"));
+        let mut client = Client::log_in(port, "app", &secret).unwrap();
+        client.set_many("k", 40, "v");
         let before = hits();
-        assert!(keys.iter().all(|key| client.get(key).is_some()));
+        assert_eq!(client.count_hits("k", 40), 40);
         assert_eq!([0, 1].map(|node| hits()[node] - before[node]), expected);
     }
 }

@@ -6,12 +6,12 @@ use std::{
     process::Command,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+        atomic::{AtomicU64, Ordering::SeqCst},
     },
-    thread,
+    time::Duration,
 };
 
-use super::{is_alive, kill_9, standalone::Fixture};
+use super::{is_alive, signal, standalone::Fixture};
 use crate::prelude::*;
 
 async fn status_of(url: &str) -> u16 {
@@ -35,7 +35,7 @@ async fn sigterm_fails_readiness_first_and_then_signs_off() {
 
     fixture.await_listed(|gateway| gateway["stopped"] == true).await;
     let node = Memcached::start().unwrap();
-    fixture.memdeck.operate(NODES, json!({"address": node.address()})).await;
+    fixture.memdeck.add_node(&node).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -56,13 +56,13 @@ async fn new_processes_take_over_under_load_and_no_request_fails() {
     local.set_read_timeout(Some(PATIENCE)).unwrap();
     local.write_all(b"set half 0 0 4\r\nha").unwrap();
 
-    let (sent, is_over) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
+    let sent = Arc::new(AtomicU64::new(0));
     let clients = [false, false, false, true].map(|reconnects| {
-        let (sent, is_over, secret) = (Arc::clone(&sent), Arc::clone(&is_over), secret.clone());
-        thread::spawn(move || {
+        let (sent, secret) = (Arc::clone(&sent), secret.clone());
+        Background::start(Duration::ZERO, move |goes_on| {
             let connect = || Client::log_in(port, "app", &secret).unwrap();
             let mut client = connect();
-            while !is_over.load(SeqCst) {
+            while goes_on() {
                 let reply = client.ask("incr count 1");
                 assert!(reply.parse::<u64>().is_ok(), "{reply:?}");
                 sent.fetch_add(1, SeqCst);
@@ -74,7 +74,7 @@ async fn new_processes_take_over_under_load_and_no_request_fails() {
     });
     let await_traffic = async || {
         let enough = sent.load(SeqCst) + 200;
-        let has_failed = || clients.iter().any(|client| client.is_finished());
+        let has_failed = || clients.iter().any(Background::has_ended);
         until("clients are served", async || sent.load(SeqCst) >= enough || has_failed()).await;
     };
     for io in ["epoll", "auto", "auto"] {
@@ -82,16 +82,11 @@ async fn new_processes_take_over_under_load_and_no_request_fails() {
         let mut next = start(io);
         assert_eq!(next.printed("Replaces: process").await, gateway.process.id().to_string());
         std::mem::replace(&mut gateway, next).succeeds();
-        fixture
-            .memdeck
-            .api
-            .post("/buckets", json!({"name": format!("b{}", sent.load(SeqCst)), "quota_mb": 1}))
-            .await
-            .expect(201);
+        let bucket = json!({"name": format!("b{}", sent.load(SeqCst)), "quota_mb": 1});
+        fixture.memdeck.api.create("/buckets", bucket).await;
     }
     await_traffic().await;
-    is_over.store(true, SeqCst);
-    clients.into_iter().for_each(|client| client.join().unwrap());
+    clients.into_iter().for_each(Background::stop);
 
     let count = fixture.client(&mut gateway).await.get("count");
     assert_eq!(count, Some(sent.load(SeqCst).to_string()));
@@ -137,7 +132,7 @@ async fn a_reload_in_the_background_names_the_new_process_to_the_service_manager
         assert_eq!(&message[..length], format!("MAINPID={pid}\n").as_bytes());
         client.get("k")
     }));
-    kill_9(pid);
+    signal(pid, Signal::SIGKILL);
     until("it has ended", async || !is_alive(pid)).await;
     assert_eq!(served.unwrap().as_deref(), Some("v"));
 }

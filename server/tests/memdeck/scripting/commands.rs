@@ -99,10 +99,10 @@ async fn the_exit_code_tells_the_kind_of_failure() {
 
 #[tokio::test]
 async fn an_operation_is_waited_for_and_a_terminal_gets_a_bar_and_a_question() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let (shell, mut client) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await.client());
-    (0..2000).for_each(|n| client.set(&format!("k{n}"), "v"));
-    let node = Memcached::builder().start().unwrap();
+    let (memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
+    let shell = Shell::of(&memdeck);
+    client.set_many("k", 2000, "v");
+    let node = Memcached::start().unwrap();
     let add = format!("node add {} --name two", node.address());
 
     shell.fails(9, &format!("{add} --keys-per-second 1 --timeout 0"), "operation 2 goes on");

@@ -6,8 +6,8 @@ use crate::prelude::*;
 
 #[tokio::test]
 async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let (shell, mut client) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await.client());
+    let (memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
+    let shell = Shell::of(&memdeck);
     shell.run("bucket set shop --notifications true");
     assert_eq!(shell.json("bucket show shop")["notifications"], true);
     assert!(shell.run("export").contains("notifications = true"));

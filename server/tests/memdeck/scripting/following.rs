@@ -61,10 +61,10 @@ async fn nodes_come_and_go_with_the_records_and_no_answer_removes_none() {
     let bucket = json!({"name": "shop", "quota_mb": 8, "port": bucket_port});
     api.create("/buckets", bucket).await;
     let mut client = Client::connect(bucket_port);
-    (0..100).for_each(|n| client.set(&format!("k{n}"), "v"));
+    client.set_many("k", 100, "v");
     point_to(&[3, 4]);
     await_nodes(&api, &[3, 4, 5], port).await;
-    assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()), "the node was not drained");
+    assert_eq!(client.count_hits("k", 100), 100, "the node was not drained");
 
     // Four answers in a row are more than it takes to remove a node. Nothing listens at 6 to 9.
     let operations = api.items(OPERATIONS).await.len();

@@ -18,8 +18,8 @@ async fn a_spreadsheets_file_is_previewed_and_added_in_one_rebalance() {
     let (memdeck, old) = Memdeck::with_nodes(1).await;
     let (api, shop) = (&memdeck.api, memdeck.create_bucket("shop").await);
     let mut client = shop.client();
-    (0..100).for_each(|n| client.set(&format!("k{n}"), "v"));
-    let new = [(); 2].map(|()| Memcached::builder().start().unwrap());
+    client.set_many("k", 100, "v");
+    let new = [(); 2].map(|()| Memcached::start().unwrap());
     let [old, a, b] = [&old[0], &new[0], &new[1]].map(|node| node.address().replace(':', ";"));
     let text = format!(
         "\u{feff}Cache nodes;;\r\n\r\nHOST;Port;Zone;Weight\r\n{old};;\r\n# new\r\n{a};Zürich;2\r\n;;;\r\n{b};;\r\n{b};;\r\n"
@@ -40,7 +40,7 @@ async fn a_spreadsheets_file_is_previewed_and_added_in_one_rebalance() {
     assert_eq!(api.items(OPERATIONS).await.len(), 2);
     let node = api.read("/nodes/2").await;
     assert_fields(&node, json!({"zone": "Zürich", "weight": 2}));
-    assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()));
+    assert_eq!(client.count_hits("k", 100), 100);
 
     let again = api.begin(IMPORTS, import).await;
     assert_eq!(again, json!({"operation_id": null, "added": []}));
@@ -52,7 +52,7 @@ async fn a_bad_row_is_told_by_its_line_and_nothing_is_added() {
     let port = free_port().unwrap();
     let listen = format!("127.0.0.2:{port},127.0.0.3:{port}");
     let _twice = node_with(&["-l", &listen]);
-    let good = Memcached::builder().start().unwrap();
+    let good = Memcached::start().unwrap();
     let (good, closed) = (good.address(), free_port().unwrap());
     for (row, cause) in [
         (format!("127.0.0.1:{closed},,"), "Line 4: "),

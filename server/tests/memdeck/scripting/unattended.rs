@@ -50,7 +50,7 @@ async fn a_file_that_the_console_would_refuse_in_part_changes_nothing() {
     assert!(causes.contains("user a b") && causes.contains("no node named x"), "{causes}");
     assert_eq!(shell.run("export"), before);
     assert_eq!(shop.client().get("k").as_deref(), Some("v"));
-    assert!(memdeck.api.items("/events?kind=bucket.changed").await.is_empty());
+    assert!(memdeck.events("bucket.changed").await.is_empty());
 }
 
 #[tokio::test]
@@ -62,7 +62,7 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
     old.client().set("k", "v");
     let new = node_of(64);
     let [stays, moves, joins] = [&nodes[0], &nodes[1], &new].map(Memcached::address);
-    let limit = || Client::connect(new.port()).stat("limit_maxbytes") >> 20;
+    let limit = || stat_of(&new, "limit_maxbytes") >> 20;
 
     // A node changes cluster, and `big` needs a new node's raised limit and a pruned bucket's port.
     let file = format!(
@@ -161,9 +161,8 @@ async fn a_cut_export_is_refused_wherever_it_is_cut() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let shell = Shell::of(&memdeck);
     memdeck.create_bucket("blog").await;
-    memdeck
-        .create_bucket_with(json!({"name": "shop", "quota_mb": 32, "limits": {"connections": 9}}))
-        .await;
+    let shop = json!({"name": "shop", "quota_mb": 32, "limits": {"connections": 9}});
+    memdeck.create_bucket_with(shop).await;
     let whole = shell.run("export");
     let (body, end) = (whole.find("\n[").unwrap(), whole.len() - LAST_LINE.len());
     assert_eq!(&whole[end..], LAST_LINE);

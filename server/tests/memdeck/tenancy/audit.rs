@@ -33,9 +33,7 @@ async fn the_export_holds_no_cell_that_a_spreadsheet_would_run() {
     let memdeck = Memdeck::start().await;
     let name = "=HYPERLINK(\"x\",\"ü\")";
     memdeck.api.create("/tokens", json!({"name": name, "role": "viewer"})).await;
-    let request =
-        memdeck.api.http.get(format!("{}/api/v1/events.csv?kind=token", memdeck.api.base));
-    let reply = request.bearer_auth(ADMIN_TOKEN).send().await.unwrap();
+    let reply = memdeck.api.download("/events.csv?kind=token").await;
     assert_eq!(reply.headers()["content-type"], "text/csv; charset=utf-8");
     let text = reply.text().await.unwrap();
     let lines: Vec<&str> = text.trim_start_matches('\u{feff}').lines().collect();

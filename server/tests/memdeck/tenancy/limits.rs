@@ -28,8 +28,7 @@ async fn flushes_are_shared_and_limited_and_each_acknowledged_one_holds_everywhe
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
     let blog = memdeck.create_bucket_with(json!({"name": "blog", "port": null})).await;
-    let data = tempdir().unwrap();
-    let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
+    let mut gateway = Run::new_gateway(&memdeck.api, |run| run);
     let ports = [memdeck.launch.gateway_port, gateway.gateway_port().await];
 
     let flush = |own: usize, times: usize| {
@@ -43,8 +42,8 @@ async fn flushes_are_shared_and_limited_and_each_acknowledged_one_holds_everywhe
         }
     };
     thread::scope(|scope| (0..8).for_each(|own| drop(scope.spawn(move || flush(own, 10)))));
-    let count = sqlx::query_scalar("select count(*) from events where kind = 'bucket.flushed'");
-    let made: i64 = count.fetch_one(&mut memdeck.database().await).await.unwrap();
+    let made: i64 =
+        memdeck.query("select count(*) from events where kind = 'bucket.flushed'").await;
     assert!((10..80).contains(&made), "{made} flushes for 80");
 
     let by_secret = memdeck.api.with_token(Some(&shop.secret));

@@ -6,12 +6,12 @@ use std::{
     thread,
 };
 
+use memdeck_model::MB;
+
 use crate::prelude::*;
 
-const MB: u64 = 1 << 20;
-
 /// Sets `count` keys with pipelined commands, and gives how many were refused for want of memory.
-pub(super) fn pour(
+pub(super) fn store(
     bucket: &Bucket,
     name: impl Fn(usize) -> String + Send,
     count: usize,
@@ -62,22 +62,20 @@ impl Memdeck {
 
 #[tokio::test]
 async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
-    let memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| node_of(10));
-    memdeck.add_nodes(&nodes).await;
+    let (memdeck, nodes) = Memdeck::with_each(2, || node_of(10)).await;
     let quiet = memdeck.create_sized("quiet", 2).await;
     let loud = memdeck.create_sized("loud", 2).await;
     // In the same slab classes as the floods, where memcached's own LRU would take them first.
-    assert_eq!(pour(&quiet, |n| format!("small{n}"), 2000, 400), 0);
-    assert_eq!(pour(&quiet, |n| format!("large{n}"), 10, 100_000), 0);
+    assert_eq!(store(&quiet, |n| format!("small{n}"), 2000, 400), 0);
+    assert_eq!(store(&quiet, |n| format!("large{n}"), 10, 100_000), 0);
     memdeck.usage_where("quiet", |items, _| items == 2010).await;
 
     for (name, size) in [("small", 400), ("large", 100_000)] {
-        pour(&loud, |n| format!("{name}{n}"), 200 * MB as usize / (size + 80), size);
+        store(&loud, |n| format!("{name}{n}"), 200 * MB as usize / (size + 80), size);
         let kept = (present(&quiet, "small", 2000), present(&quiet, "large", 10));
         assert!(kept.0 >= 1980 && kept.1 == 10, "{name}: {kept:?}");
         eventually("the writer settles", async || {
-            let held: u64 = nodes.iter().map(|it| Client::connect(it.port()).stat("bytes")).sum();
+            let held: u64 = total(&nodes, "bytes");
             let quiet = memdeck.usage_where("quiet", |_, _| true).await["bytes"].as_u64()?;
             (2 * MB * 3 / 4..=2 * MB * 11 / 10).contains(&held.saturating_sub(quiet)).then_some(())
         })
@@ -91,8 +89,8 @@ async fn a_flood_just_after_its_cluster_is_made_leaves_the_neighbour_its_keys() 
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let quiet = memdeck.create_sized("quiet", 32).await;
     let loud = memdeck.create_sized("loud", 32).await;
-    assert_eq!(pour(&quiet, |n| format!("k{n}"), 1000, 2000), 0);
-    pour(&loud, |n| format!("k{n}"), 80_000, 2000);
+    assert_eq!(store(&quiet, |n| format!("k{n}"), 1000, 2000), 0);
+    store(&loud, |n| format!("k{n}"), 80_000, 2000);
     assert_eq!(present(&quiet, "k", 1000), 1000);
 }
 
@@ -102,7 +100,7 @@ async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_w
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
     let (data, api) = (tempdir().unwrap(), memdeck.api.clone());
     let mut gateway = Run::gateway(&api, data.path(), |run| run);
-    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let mut client = gateway.log_in("shop", &bucket.secret).await;
     let value = "v".repeat(100_000);
     for n in 0..80 {
         let ttl = if n < 40 { 0 } else { 15 };
@@ -113,7 +111,7 @@ async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_w
     gateway.stop(Signal::SIGTERM);
 
     let mut gateway = Run::gateway(&api, data.path(), |run| run);
-    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let mut client = gateway.log_in("shop", &bucket.secret).await;
     let mut stored: u64 = 0;
     // Half of the overshoot and of what expires is this gateway's: the rest is the embedded one's.
     until("more is stored than the room was", async || {
@@ -123,13 +121,13 @@ async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_w
     .await;
     let refused = (0..100).filter(|n| client.try_set(&format!("more{n}"), &value) != "STORED");
     assert!(refused.count() >= 60);
-    assert_eq!(Client::connect(nodes[0].port()).stat("evictions"), 0);
+    assert_eq!(stat_of(&nodes[0], "evictions"), 0);
 }
 
 #[tokio::test]
 async fn overwriting_a_full_bucket_is_never_refused_and_evicts_nothing() {
     let (memdeck, _nodes, bucket) = Memdeck::with_shop(2).await;
-    assert_eq!(pour(&bucket, |n| format!("k{}", n % 780), 780 * 20, 10_000), 0);
+    assert_eq!(store(&bucket, |n| format!("k{}", n % 780), 780 * 20, 10_000), 0);
     assert_eq!(memdeck.usage_where("shop", |items, _| items == 780).await["evictions"], 0);
 }
 
@@ -138,9 +136,8 @@ async fn a_standalone_gateway_calls_for_the_sweeps_that_its_flood_needs() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let bucket =
         memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 2, "port": null})).await;
-    let data = tempdir().unwrap();
-    let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
-    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let mut gateway = Run::new_gateway(&memdeck.api, |run| run);
+    let mut client = gateway.log_in("shop", &bucket.secret).await;
     client.set("first", "v");
     memdeck.usage_where("shop", |items, _| items == 1).await;
 
@@ -183,7 +180,7 @@ async fn refusals_reach_the_buckets_points() {
 #[tokio::test]
 async fn a_bucket_over_its_quota_loses_its_own_least_recently_used_items() {
     let (memdeck, _nodes, bucket) = Memdeck::with_shop(2).await;
-    assert_eq!(pour(&bucket, |n| format!("k{n}"), 6000, 1000), 0);
+    assert_eq!(store(&bucket, |n| format!("k{n}"), 6000, 1000), 0);
     assert_eq!(hits(&bucket, "k", 0..500), 500);
     let before = memdeck.usage_where("shop", |items, _| items == 6000).await;
     assert!((6_000_000..7_000_000).contains(&before["bytes"].as_u64().unwrap()));
@@ -210,9 +207,9 @@ async fn garbage_is_reclaimed_guests_are_counted_and_kept_and_an_idle_node_is_le
     let (flushed, deleted) = (memdeck.create_bucket("a").await, memdeck.create_bucket("b").await);
     let kept = memdeck.create_bucket("c").await;
     let mut direct = Client::connect(nodes[0].port());
-    (0..7).for_each(|n| direct.set(&format!("guest{n}"), "v"));
+    direct.set_many("guest", 7, "v");
     for bucket in [&flushed, &deleted, &kept] {
-        pour(bucket, |n| format!("k{n}"), 100, 10);
+        store(bucket, |n| format!("k{n}"), 100, 10);
     }
     let found = memdeck.split_where(|usage| usage["split"]["buckets"]["items"] == 300).await;
     let bytes = ["buckets", "outside"].map(|it| found["split"][it]["bytes"].as_u64().unwrap());
@@ -241,7 +238,7 @@ async fn a_node_without_key_dumps_is_shown_as_unable_and_refuses_no_store() {
     let usage = memdeck.split_where(|usage| usage["nodes"][0]["problem"].is_string()).await;
     assert!(usage["split"].is_null());
     assert!(usage["nodes"][0]["problem"].text().contains("cannot be enforced"));
-    assert_eq!(pour(&bucket, |n| format!("k{n}"), 100, 100_000), 0);
+    assert_eq!(store(&bucket, |n| format!("k{n}"), 100, 100_000), 0);
 }
 
 #[tokio::test]
@@ -267,7 +264,7 @@ async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not
     memdeck.create_sized("shop", 100).await;
     let warns = async || memdeck.api.read(RESILIENCE).await.to_string().contains("add up to");
     assert!(!warns().await);
-    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
+    memdeck.fail_over(1).await;
     assert!(warns().await);
 
     let operator = memdeck.api_as("operator", None).await;
@@ -286,7 +283,7 @@ async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterw
     memdeck.usage_where("shop", |items, _| items == 1).await;
     memdeck.postgres.stop();
 
-    let stored = 1 + 300 - pour(&bucket, |n| format!("k{n}"), 300, 20_000) as u64;
+    let stored = 1 + 300 - store(&bucket, |n| format!("k{n}"), 300, 20_000) as u64;
     let mut direct = Client::connect(nodes[0].port());
     until("it is within its quota", async || direct.stat("bytes") <= 2 * MB).await;
     let left = direct.stat("curr_items");

@@ -1,11 +1,9 @@
 //! Loans of memory, and proposed quotas.
 
-use std::net::Ipv4Addr;
-
 use memdeck_local::{ZipfClient, ZipfWorkload};
 use memdeck_model::{MB, sharing::MemorySharing};
 
-use super::quotas::{pour, present};
+use super::quotas::{present, store};
 use crate::prelude::*;
 
 const SHARING: &str = "/clusters/default/memory-sharing";
@@ -13,13 +11,8 @@ const SHARING: &str = "/clusters/default/memory-sharing";
 const TAIL: ZipfWorkload =
     ZipfWorkload { keys: 1500, skew: 0.0, scanned_keys: 0, value_bytes: Some(29_000..=31_000) };
 
-fn reader(bucket: &Bucket, workload: &ZipfWorkload) -> ZipfClient {
-    ZipfClient::connect((Ipv4Addr::LOCALHOST, bucket.port).into(), workload, 1).unwrap()
-}
-
 fn evicted(nodes: &[Memcached]) -> u64 {
-    let stats = ["evictions", "slab_reassign_evictions_nomem"];
-    nodes.iter().flat_map(|node| stats.map(|name| Client::connect(node.port()).stat(name))).sum()
+    total(nodes, "evictions") + total(nodes, "slab_reassign_evictions_nomem")
 }
 
 impl Memdeck {
@@ -49,9 +42,7 @@ impl Memdeck {
 
 #[tokio::test]
 async fn a_loan_raises_the_hit_ratio_survives_a_restart_and_gives_way_to_an_owner_that_wakes() {
-    let mut memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| node_of(32));
-    memdeck.add_nodes(&nodes).await;
+    let (mut memdeck, nodes) = Memdeck::with_each(2, || node_of(32)).await;
     memdeck.api.create("/tenants", json!({"name": "acme", "quota_mb": 8})).await;
     let tail =
         memdeck.create_bucket_with(json!({"name": "tail", "tenant": "acme", "quota_mb": 8})).await;
@@ -62,7 +53,7 @@ async fn a_loan_raises_the_hit_ratio_survives_a_restart_and_gives_way_to_an_owne
     assert!(shell.run("export").contains("share_memory = true"));
 
     // Its quota holds under a fifth of its keys.
-    let mut client = reader(&tail, &TAIL);
+    let mut client = tail.zipf_client(&TAIL);
     let sharing = memdeck.borrow(&mut client, 38).await;
     assert!(client.visit(1000).unwrap() > 750);
     assert!(sharing.items[1].loan.lent_mb > 0, "{sharing:?}");
@@ -81,7 +72,7 @@ async fn a_loan_raises_the_hit_ratio_survives_a_restart_and_gives_way_to_an_owne
     assert!(present(&tail, "k", 1500) > 1100);
 
     // In another slab class, which needs the borrower's pages.
-    assert_eq!(pour(&owner, |n| format!("own{n}"), 3400, 9000), 0);
+    assert_eq!(store(&owner, |n| format!("own{n}"), 3400, 9000), 0);
     memdeck.sharing_where("nothing is lent by it", |it| it.lent_mb == 0).await;
     assert_eq!((present(&owner, "own", 3400), evicted(&nodes)), (3400, 0));
     assert!((270..900).contains(&present(&tail, "k", 1500)));
@@ -94,19 +85,15 @@ async fn a_loan_raises_the_hit_ratio_survives_a_restart_and_gives_way_to_an_owne
 
 #[tokio::test]
 async fn loans_shrink_ahead_of_a_drain_and_its_preview_does_not_call_that_safe() {
-    let memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| node_of(32));
-    memdeck.add_node(&nodes[0]).await;
-    let leaving = memdeck.add_node(&nodes[1]).await;
+    let (memdeck, nodes) = Memdeck::with_each(2, || node_of(32)).await;
     let (tail, quiet) =
         (memdeck.create_sized("tail", 8).await, memdeck.create_sized("quiet", 8).await);
-    assert_eq!(pour(&quiet, |n| format!("own{n}"), 600, 9000), 0);
+    assert_eq!(store(&quiet, |n| format!("own{n}"), 600, 9000), 0);
     memdeck.api.change(CLUSTER, json!({"share_memory": true})).await;
-    memdeck.borrow(&mut reader(&tail, &TAIL), 34).await;
+    memdeck.borrow(&mut tail.zipf_client(&TAIL), 34).await;
 
-    let change = json!({"remove": [leaving]});
-    let preview =
-        memdeck.api.post(&format!("{CLUSTER}/previews"), change.clone()).await.expect(200);
+    let change = json!({"remove": [2]});
+    let preview = memdeck.api.post(PREVIEWS, change.clone()).await.expect(200);
     assert_ne!(preview["forecast"]["risk"], "safe");
     assert!(preview["forecast"].to_string().contains("Buckets have borrowed"), "{preview}");
     memdeck.operate(REBALANCES, change).await;
@@ -134,14 +121,12 @@ async fn a_proposal_is_applied_whole_or_not_at_all_and_leaves_an_idle_bucket_alo
     let shell = Shell::of(&memdeck);
     shell.fails(1, "cluster memory default --apply", "fewer than two buckets");
 
-    let mut clients = [reader(&tail, &TAIL), reader(&hot, &ZipfWorkload { keys: 10, ..TAIL })];
+    let mut clients =
+        [tail.zipf_client(&TAIL), hot.zipf_client(&ZipfWorkload { keys: 10, ..TAIL })];
     let proposal = eventually("quotas are proposed", async || {
         clients.iter_mut().for_each(|client| _ = client.visit(200).unwrap());
-        memdeck
-            .sharing()
-            .await
-            .proposal
-            .filter(|it| it.items.iter().any(|it| it.bucket == "tail" && it.to_mb >= 16))
+        let proposal = memdeck.sharing().await.proposal;
+        proposal.filter(|it| it.items.iter().any(|it| it.bucket == "tail" && it.to_mb >= 16))
     })
     .await;
     let changes = proposal.changes().items.into_iter().map(|it| (it.bucket, it.from_mb, it.to_mb));
@@ -162,8 +147,7 @@ async fn a_proposal_is_applied_whole_or_not_at_all_and_leaves_an_idle_bucket_alo
         reply.refused(status, field, words);
         assert_eq!(quotas().await, [16, 16, 8]);
     }
-    assert!(
-        shell.run("cluster memory default --apply").contains("Changed the quotas of 2 buckets.")
-    );
+    let applied = shell.run("cluster memory default --apply");
+    assert!(applied.contains("Changed the quotas of 2 buckets."));
     assert_eq!(quotas().await, [8, 16, 16]);
 }

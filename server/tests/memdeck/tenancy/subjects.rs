@@ -101,10 +101,7 @@ const EARLIER: &str = r#"
 #[tokio::test]
 async fn stored_events_are_given_to_the_bucket_and_the_cluster_that_they_were_of() {
     let mut memdeck = Memdeck::start().await;
-    memdeck.stop(Signal::SIGTERM);
-    let mut db = memdeck.database().await;
-    execute(&mut db, "drop schema public cascade; create schema public").await;
-    sqlx::migrate!("../migrations").run_to(12, &mut db).await.unwrap();
+    let mut db = memdeck.stop_at_migration(12).await;
     execute(&mut db, EARLIER).await;
     memdeck.start_again().await;
 
