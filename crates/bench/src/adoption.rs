@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use crate::{
-    dataset::{self, BackgroundLoad, LoadTotals},
+    dataset::{self, LoadTotals, under_load},
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
@@ -23,6 +23,7 @@ use crate::{
 const BUCKET: &str = "adopting";
 /// The load runs for this long in each state.
 const STAY: Duration = Duration::from_secs(2);
+const MARGINS: [Duration; 2] = [STAY, Duration::ZERO];
 
 pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let keys: u64 = options.keys;
@@ -30,9 +31,7 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
     let old: Vec<Memcached> = (0..NODES).map(|_| rig::node()).collect::<Result<_>>()?;
     let twemproxy = rig::twemproxy(&old, None).await?;
     dataset::fill(twemproxy.address, keys).await?;
-    let load = BackgroundLoad::start(twemproxy.address, keys);
-    sleep(STAY).await;
-    let before: LoadTotals = load.stop().await?;
+    let (.., before) = under_load(twemproxy.address, keys, MARGINS, async { Ok(()) }).await?;
 
     let (servers, start) = (old.iter().map(Memcached::address).collect::<Vec<_>>(), Instant::now());
     let fields: Value = json!({ "quota_mb": 512, "adopt": { "servers": servers } });
@@ -41,11 +40,12 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
     let gateway = rig.gateway(&bucket, 1).await?;
     drop(twemproxy);
 
-    let load = BackgroundLoad::start(gateway.address, keys);
-    sleep(STAY).await;
-    let take_over: Duration = step(&rig, "take-over", json!({})).await?;
-    let finish: Duration = step(&rig, "finish", json!({ "delete_old_keys": true })).await?;
-    let during: LoadTotals = load.stop().await?;
+    let steps = async {
+        let take_over: Duration = step(&rig, "take-over", json!({})).await?;
+        Ok((take_over, step(&rig, "finish", json!({ "delete_old_keys": true })).await?))
+    };
+    let ((take_over, finish), _, during) =
+        under_load(gateway.address, keys, MARGINS, steps).await?;
     // So that no hit can come from them.
     drop(old);
     let hit_percent: f64 = dataset::hit_percent(gateway.address, keys).await?;
@@ -57,8 +57,8 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
          through    requests/s  failed  missed  worst second's hits %  slowest ms",
         created["adoption"]["hashing"]
     );
-    for (through, visits) in [("twemproxy", before), ("gateway", during)] {
-        let LoadTotals { per_second, failures, misses, slowest_ms, lowest_hit_percent } = visits;
+    for (through, totals) in [("twemproxy", before), ("gateway", during)] {
+        let LoadTotals { per_second, failures, misses, slowest_ms, lowest_hit_percent } = totals;
         println!(
             "{through:<11}{per_second:>10.0}{failures:>8}{misses:>8}{lowest_hit_percent:>23.2}\
              {slowest_ms:>12.1}"
@@ -80,7 +80,7 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
 /// Gives the time from the call until its operation was done, and then lets the load run on.
 async fn step(rig: &BenchRig, step: &str, body: Value) -> Result<Duration> {
     let (path, start) = (format!("/buckets/{BUCKET}/adoption/{step}"), Instant::now());
-    rig.await_operation(&rig.post(&path, body).await?).await?;
+    rig.operate(&path, body).await?;
     let time: Duration = start.elapsed();
     sleep(STAY).await;
     Ok(time)

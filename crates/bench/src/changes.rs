@@ -20,7 +20,6 @@ use crate::{
     },
     rig::{BenchRig, ProxyProcess},
     tenancy::{BUCKETS, add_idle_buckets},
-    usage,
 };
 
 const SETTLING: Duration = Duration::from_secs(5);
@@ -93,10 +92,7 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
         report.judge(&format!("{size}: {what}, at p95"), p95, AtMost(50.0), "ms");
     }
 
-    let times = || {
-        let [console, postgres]: [Duration; 2] = rig.cpu_times()?;
-        anyhow::Ok([console, postgres, usage::cpu_time(gateways[0].process.id())?])
-    };
+    let times = || rig.cpu_times_with(&gateways[0]);
     let (before, rounds): ([Duration; 3], usize) = (times()?, options.rounds as usize);
     let rate = MedianEstimate::of(rates(&rig, rounds).await?);
     let after: [Duration; 3] = times()?;

@@ -2,7 +2,6 @@
 
 use std::{
     collections::BTreeMap,
-    net::{Ipv4Addr, SocketAddr},
     time::{Duration, Instant},
 };
 
@@ -29,8 +28,7 @@ const PROBE_SPACING: Duration = Duration::from_millis(1100);
 pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let browser = ConsoleBrowser::log_in(rig).await?;
     let bucket = rig.bucket("pages").await?;
-    let (gateway, script) =
-        (SocketAddr::from((Ipv4Addr::LOCALHOST, bucket.port)), ONE_KEY.script());
+    let (gateway, script) = (bucket.address(), ONE_KEY.script());
     script.fill(gateway).await?;
     loop {
         script.play(gateway, rig.serve.id(), options.turn()).await?;
@@ -169,7 +167,7 @@ struct FrameTrace {
 /// Seconds from sending a request until the bucket's page is sent a frame that counts it.
 async fn chart_delays(browser: &ConsoleBrowser<'_>) -> Result<Vec<f64>> {
     let bucket = browser.rig.bucket("chart").await?;
-    let mut client = load::connect((Ipv4Addr::LOCALHOST, bucket.port).into()).await?;
+    let mut client = load::connect(bucket.address()).await?;
     let mut feed = browser.get("/live?place=%2Fbuckets%2Fchart", "identity").await?;
 
     let sending = async {

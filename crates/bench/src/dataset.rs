@@ -1,4 +1,4 @@
-//! A large set of keys: storing it, counting what is left of it, and visiting it meanwhile.
+//! A large set of keys: storing it, counting what is left of it, and a steady load on it.
 
 use std::{
     net::SocketAddr,
@@ -25,8 +25,8 @@ use crate::{
 
 const BATCH: u64 = 200;
 /// Together they send 8,000 requests a second. A load at full speed would leave the mover no core.
-const VISITORS: u64 = 32;
-const VISIT_EVERY: Duration = Duration::from_millis(4);
+const CLIENTS: u64 = 32;
+const REQUEST_EVERY: Duration = Duration::from_millis(4);
 /// The load writes only these keys, so that it hides next to no loss by storing a key again.
 const WRITTEN_KEYS: u64 = 500;
 
@@ -107,17 +107,7 @@ pub async fn hit_percent(server: SocketAddr, keys: u64) -> Result<f64> {
     Ok(100.0 * hits as f64 / keys as f64)
 }
 
-pub async fn items_on(node: SocketAddr) -> Result<u64> {
-    let mut client = DatasetClient::connect(node).await?;
-    client.stream.write_all(b"stats\r\n").await?;
-    loop {
-        if let Some(items) = client.line().await?.strip_prefix("STAT curr_items ") {
-            return Ok(items.parse()?);
-        }
-    }
-}
-
-/// What the visitors met.
+/// What the clients of a steady load met.
 #[derive(Clone, Copy, Default)]
 pub struct LoadTotals {
     pub per_second: f64,
@@ -141,48 +131,53 @@ fn second_at(seconds: &mut Vec<SecondOfGets>, index: usize) -> &mut SecondOfGets
     &mut seconds[index]
 }
 
-/// A steady load of one-key requests, a tenth of them sets.
-pub struct BackgroundLoad {
-    stopping: Arc<AtomicBool>,
-    tasks: JoinSet<(LoadTotals, Vec<SecondOfGets>)>,
+/// Runs `work` under a steady load of one-key requests, a tenth of them sets. The load begins `lead_in`
+/// before it, and ends `lead_out` after it. Also gives the time that `work` took.
+pub async fn under_load<T>(
+    server: SocketAddr,
+    keys: u64,
+    [lead_in, lead_out]: [Duration; 2],
+    work: impl Future<Output = Result<T>>,
+) -> Result<(T, Duration, LoadTotals)> {
+    let (stopping, start) = (Arc::new(AtomicBool::new(false)), Instant::now());
+    let client = |seed: u64| run_client(server, keys, seed, start, stopping.clone());
+    let clients: JoinSet<ClientTotals> = (0..CLIENTS).map(client).collect();
+    time::sleep(lead_in).await;
+    let began: Instant = Instant::now();
+    let (outcome, took) = (work.await?, began.elapsed());
+    time::sleep(lead_out).await;
+    stopping.store(true, Relaxed);
+    Ok((outcome, took, add_up(clients).await?))
 }
 
-impl BackgroundLoad {
-    pub fn start(server: SocketAddr, keys: u64) -> Self {
-        let (stopping, start) = (Arc::new(AtomicBool::new(false)), Instant::now());
-        let visitor = |seed: u64| visit(server, keys, seed, start, stopping.clone());
-        let tasks = (0..VISITORS).map(visitor).collect();
-        Self { stopping, tasks }
-    }
+type ClientTotals = (LoadTotals, Vec<SecondOfGets>);
 
-    pub async fn stop(mut self) -> Result<LoadTotals> {
-        self.stopping.store(true, Relaxed);
-        let (mut all, mut seconds) = (LoadTotals::default(), Vec::new());
-        while let Some((visits, own_seconds)) = self.tasks.join_next().await.transpose()? {
-            all.per_second += visits.per_second;
-            all.failures += visits.failures;
-            all.misses += visits.misses;
-            all.slowest_ms = all.slowest_ms.max(visits.slowest_ms);
-            for (index, own) in own_seconds.iter().enumerate() {
-                let second: &mut SecondOfGets = second_at(&mut seconds, index);
-                (second.sent, second.hits) = (second.sent + own.sent, second.hits + own.hits);
-            }
+async fn add_up(mut clients: JoinSet<ClientTotals>) -> Result<LoadTotals> {
+    let (mut all, mut seconds) = (LoadTotals::default(), Vec::new());
+    while let Some((totals, own_seconds)) = clients.join_next().await.transpose()? {
+        all.per_second += totals.per_second;
+        all.failures += totals.failures;
+        all.misses += totals.misses;
+        all.slowest_ms = all.slowest_ms.max(totals.slowest_ms);
+        for (index, own) in own_seconds.iter().enumerate() {
+            let second: &mut SecondOfGets = second_at(&mut seconds, index);
+            (second.sent, second.hits) = (second.sent + own.sent, second.hits + own.hits);
         }
-        let percents = seconds.iter().map(|it| 100.0 * it.hits as f64 / it.sent.max(1) as f64);
-        Ok(LoadTotals { lowest_hit_percent: percentile(percents, 0.0), ..all })
     }
+    let percents = seconds.iter().map(|it| 100.0 * it.hits as f64 / it.sent.max(1) as f64);
+    Ok(LoadTotals { lowest_hit_percent: percentile(percents, 0.0), ..all })
 }
 
-async fn visit(
+async fn run_client(
     server: SocketAddr,
     keys: u64,
     seed: u64,
     start: Instant,
     stopping: Arc<AtomicBool>,
-) -> (LoadTotals, Vec<SecondOfGets>) {
-    let (mut random, mut ticks) = (SmallRng::seed_from_u64(seed), time::interval(VISIT_EVERY));
+) -> ClientTotals {
+    let (mut random, mut ticks) = (SmallRng::seed_from_u64(seed), time::interval(REQUEST_EVERY));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let (mut visits, mut count, mut kept, mut seconds) =
+    let (mut totals, mut count, mut kept, mut seconds) =
         (LoadTotals::default(), 0, None, Vec::new());
     while !stopping.load(Relaxed) {
         ticks.tick().await;
@@ -200,16 +195,16 @@ async fn visit(
                 let second = second_at(&mut seconds, (sent - start).as_secs() as usize);
                 second.sent += 1;
                 let hit: u64 = client.hits(number..number + 1).await?.min(1);
-                (second.hits, visits.misses) = (second.hits + hit, visits.misses + 1 - hit);
+                (second.hits, totals.misses) = (second.hits + hit, totals.misses + 1 - hit);
             }
             anyhow::Ok(client)
         };
         kept = request.await.ok();
-        visits.failures += u64::from(kept.is_none());
-        visits.slowest_ms = visits.slowest_ms.max(sent.elapsed().as_secs_f64() * 1000.0);
+        totals.failures += u64::from(kept.is_none());
+        totals.slowest_ms = totals.slowest_ms.max(sent.elapsed().as_secs_f64() * 1000.0);
         count += 1;
     }
-    (LoadTotals { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }, seconds)
+    (LoadTotals { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..totals }, seconds)
 }
 
 #[cfg(test)]
@@ -217,18 +212,18 @@ mod tests {
     use memdeck_local::Memcached;
 
     use super::*;
+    use crate::memcached_stats::MemcachedStats;
 
     #[tokio::test]
     async fn what_is_missing_is_counted_as_missing() {
         let node = Memcached::start().unwrap();
         let address = node.address().parse().unwrap();
         fill(address, 750).await.unwrap();
-        assert_eq!(items_on(address).await.unwrap(), 750);
+        assert_eq!(MemcachedStats::read(&node).await.unwrap().get("curr_items").unwrap(), 750.0);
         assert_eq!(hit_percent(address, 1000).await.unwrap(), 75.0);
 
-        let load = BackgroundLoad::start(address, 1500);
-        time::sleep(Duration::from_millis(500)).await;
-        let visits = load.stop().await.unwrap();
-        assert!(visits.misses > 0 && visits.lowest_hit_percent < 75.0);
+        let margins = [Duration::from_millis(500), Duration::ZERO];
+        let (.., totals) = under_load(address, 1500, margins, async { Ok(()) }).await.unwrap();
+        assert!(totals.misses > 0 && totals.lowest_hit_percent < 75.0);
     }
 }

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use crate::{
-    dataset::{self, DatasetClient},
+    dataset::DatasetClient,
     fixed_rate::ArrivalSchedule,
     options::BenchOptions,
     report::{
@@ -107,9 +107,8 @@ async fn kill_under_load(
     rate: u32,
 ) -> Result<Vec<RequestOutcome>> {
     let mut rig: BenchRig = BenchRig::start(binary).await?;
-    let bucket = rig.bucket_with("failover", json!({ "quota_mb": 64, "copies": copies })).await?;
-    let gateway = rig.gateway(&bucket, 1).await?;
-    dataset::fill(gateway.address, KEYS).await?;
+    let fields: Value = json!({ "quota_mb": 64, "copies": copies });
+    let gateway = rig.filled_bucket("failover", fields, KEYS).await?;
     let start: Instant = Instant::now();
     let killing = async {
         sleep_until((start + BEFORE_KILL).into()).await;
@@ -181,6 +180,7 @@ mod tests {
     use memdeck_local::Memcached;
 
     use super::*;
+    use crate::dataset;
 
     #[tokio::test]
     async fn every_request_is_tried_and_a_miss_or_a_dead_server_fails_it() {

@@ -1,6 +1,6 @@
 //! The gateway beside itself: what its threads, copies, idle connections and new code cost.
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -45,11 +45,8 @@ pub async fn copies(rig: &BenchRig, options: &BenchOptions) -> Result<()> {
     let one = rig.bucket("one-copy").await?;
     let two = rig.bucket_with("two-copies", json!({ "quota_mb": 64, "copies": 2 })).await?;
     let gateway = rig.gateway(&two, 1).await?;
-    let address = SocketAddr::new(gateway.address.ip(), one.port);
-    let contenders = [
-        Contender { address, ..Contender::proxy("one copy", &gateway) },
-        Contender::proxy("two copies", &gateway),
-    ];
+    let contenders =
+        [Contender::bucket("one copy", &gateway, &one), Contender::proxy("two copies", &gateway)];
     closed_loop_heading("What a second copy costs", options);
     for load in [&SETS, &load::ONE_KEY] {
         let [one, two] = compare(load, &contenders, options).await?;

@@ -1,17 +1,12 @@
 //! What coalescing saves a node when all clients read one key, and what it costs when none is hot.
 
-use std::net::SocketAddr;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use memdeck_local::Memcached;
 use serde_json::json;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    time,
-};
 
 use crate::{
-    load::{self, CONNECTIONS, Load, ONE_KEY, REPLY_LIMIT, Script, TurnResult},
+    load::{CONNECTIONS, Load, ONE_KEY, Script, TurnResult},
+    memcached_stats::MemcachedStats,
     options::BenchOptions,
     report::{BenchTarget::AtMost, MedianEstimate, Targets},
     rig::BenchRig,
@@ -42,9 +37,8 @@ pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Target
     let fields = json!({ "quota_mb": 64, "coalesce_gets": true });
     let coalescing = rig.bucket_with("coalescing", fields).await?;
     let gateway = rig.gateway(&coalescing, 1).await?;
-    let address = SocketAddr::new(gateway.address.ip(), plain.port);
     let contenders = [
-        Contender { address, ..Contender::proxy("a plain bucket", &gateway) },
+        Contender::bucket("a plain bucket", &gateway, &plain),
         Contender::proxy("a coalescing bucket", &gateway),
     ];
     for (name, keys) in [("one key", 1), ("keys of which none is hot", ONE_KEY.keys)] {
@@ -92,16 +86,9 @@ async fn play(
 async fn gets_and_cpu_seconds(nodes: &[Memcached]) -> Result<(f64, f64)> {
     let (mut gets, mut cpu): (f64, f64) = (0.0, 0.0);
     for node in nodes {
-        let (mut stream, mut stats) =
-            (load::connect(node.address().parse()?).await?, String::new());
-        stream.write_all(b"stats\r\nquit\r\n").await?;
-        time::timeout(REPLY_LIMIT, stream.read_to_string(&mut stats)).await??;
-        let stat = |name: &str| -> Result<f64> {
-            let value = stats.lines().find_map(|line| line.strip_prefix(&format!("STAT {name} ")));
-            Ok(value.with_context(|| format!("a node does not tell {name}"))?.parse()?)
-        };
-        gets += stat("cmd_get")?;
-        cpu += stat("rusage_user")? + stat("rusage_system")?;
+        let stats = MemcachedStats::read(node).await?;
+        gets += stats.get("cmd_get")?;
+        cpu += stats.get("rusage_user")? + stats.get("rusage_system")?;
     }
     Ok((gets, cpu))
 }

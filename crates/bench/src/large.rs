@@ -48,17 +48,13 @@ async fn watch(
     clients: &mut [TcpStream],
     traffic: &Exchange,
 ) -> Result<f64> {
-    let gateway: u32 = gateway.process.id();
-    let times = || {
-        let [console, postgres]: [Duration; 2] = rig.cpu_times()?;
-        anyhow::Ok([console, postgres, usage::cpu_time(gateway)?])
-    };
+    let times = || rig.cpu_times_with(gateway);
     drive(clients, traffic, SETTLING_SECONDS).await?;
     let shares = usage::cpu_shares(times, drive(clients, traffic, WATCHED_SECONDS)).await?;
     let memory: [f64; 3] = [
         usage::resident_mb(rig.serve.id())?,
         usage::family_mb(rig.postgres_pid()?)?,
-        usage::resident_mb(gateway)?,
+        usage::resident_mb(gateway.process.id())?,
     ];
     print!("{what:<26}");
     for (share, memory) in shares.into_iter().zip(memory) {

@@ -116,7 +116,7 @@ impl Lineup {
         drop(gateways);
         let mut counted: u64 = 0;
         for _ in 0..100 {
-            counted = rig.counted_ops(&bucket).await?;
+            counted = rig.history(bucket.name).await?.points.iter().filter_map(|it| it.ops).sum();
             if counted >= keys_sent {
                 break;
             }

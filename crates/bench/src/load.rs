@@ -214,13 +214,13 @@ pub struct TurnResult {
 }
 
 impl Script {
-    /// Stores every key, and returns how many that was.
-    pub async fn fill(&self, server: SocketAddr) -> Result<u64> {
+    /// Stores every key.
+    pub async fn fill(&self, server: SocketAddr) -> Result<()> {
         let mut stream = connect(server).await?;
         for exchange in self.filling.iter() {
             exchange.perform_in_time(&mut stream).await?;
         }
-        Ok(self.stored_keys as u64)
+        Ok(())
     }
 
     pub fn keys_per_exchange(&self) -> usize {
@@ -299,6 +299,7 @@ mod tests {
     use memdeck_local::Memcached;
 
     use super::*;
+    use crate::memcached_stats::MemcachedStats;
 
     #[tokio::test]
     async fn every_load_expects_what_memcached_answers_and_counts_what_it_counts() {
@@ -306,19 +307,13 @@ mod tests {
             let node = Memcached::start().unwrap();
             let (address, pid) = (node.address().parse().unwrap(), node.pid().unwrap());
             let script = load.script();
-            let keys = script.fill(address).await.unwrap()
+            script.fill(address).await.unwrap();
+            let keys = script.stored_keys as u64
                 + script.play(address, pid, Duration::from_millis(20)).await.unwrap().keys;
 
-            let (mut stream, mut stats) = (connect(address).await.unwrap(), String::new());
-            stream.write_all(b"stats\r\nquit\r\n").await.unwrap();
-            stream.read_to_string(&mut stats).await.unwrap();
-            let counted: u64 = (stats.lines())
-                .filter_map(|line| {
-                    line.strip_prefix("STAT get_hits ").or(line.strip_prefix("STAT cmd_set "))
-                })
-                .map(|count| count.parse::<u64>().unwrap())
-                .sum();
-            assert_eq!(counted, keys, "{}", load.name);
+            let stats = MemcachedStats::read(&node).await.unwrap();
+            let counted = stats.get("get_hits").unwrap() + stats.get("cmd_set").unwrap();
+            assert_eq!(counted, keys as f64, "{}", load.name);
         }
     }
 

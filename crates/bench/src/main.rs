@@ -15,6 +15,7 @@ mod large;
 mod lineup;
 mod load;
 mod memcached_proxy;
+mod memcached_stats;
 mod memcaslap;
 mod options;
 mod rebalance;

@@ -1,16 +1,13 @@
 //! Grows a full cluster by one node and shrinks it again, under load, beside twemproxy.
 
-use std::{
-    net::SocketAddr,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{path::Path, time::Duration};
 
 use anyhow::Result;
 use serde_json::json;
 
 use crate::{
-    dataset::{self, LoadTotals},
+    dataset::{self, LoadTotals, under_load},
+    memcached_stats::MemcachedStats,
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
@@ -21,7 +18,7 @@ use crate::{
 };
 
 /// The load runs for this long before and after each change.
-const MARGIN: Duration = Duration::from_millis(500);
+const MARGINS: [Duration; 2] = [Duration::from_millis(500); 2];
 /// Two runs of one size differ by a few percent in what the allocator keeps.
 const MEMORY_NOISE: f64 = 1.05;
 
@@ -29,7 +26,7 @@ const MEMORY_NOISE: f64 = 1.05;
 struct ResizeResult {
     name: String,
     hit_percent: f64,
-    visits: LoadTotals,
+    totals: LoadTotals,
     /// The keys that changed their node, and the time from the call until the operation was done.
     moved: Option<(u64, Duration)>,
 }
@@ -40,7 +37,7 @@ impl ResizeResult {
     }
 
     fn print(&self, through: &str) {
-        let LoadTotals { per_second, failures, misses, slowest_ms, .. } = self.visits;
+        let LoadTotals { per_second, failures, misses, slowest_ms, .. } = self.totals;
         let moved = self.moved.map_or("-".to_owned(), |(keys, _)| keys.to_string());
         let rate = self.keys_per_second().map_or("-".to_owned(), |rate| format!("{rate:.0}"));
         println!(
@@ -66,8 +63,8 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
         judge("keys that still hit", change.hit_percent, AtLeast(99.9), "%");
         let rate = change.keys_per_second().unwrap_or(f64::NAN);
         judge("keys moved", rate, AtLeast(50_000.0), "/s");
-        judge("the slowest request", change.visits.slowest_ms, AtMost(100.0), "ms");
-        judge("failed requests", change.visits.failures as f64, AtMost(0.0), "");
+        judge("the slowest request", change.totals.slowest_ms, AtMost(100.0), "ms");
+        judge("failed requests", change.totals.failures as f64, AtMost(0.0), "");
     }
     for (from, to) in [(NODES, NODES + 1), (NODES + 1, NODES)] {
         with_twemproxy(keys, from, to).await?.print("twemproxy");
@@ -89,24 +86,23 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
 /// that its memory owes nothing to other benchmarks.
 async fn with_memdeck(binary: &Path, keys: u64) -> Result<([ResizeResult; 2], f64)> {
     let (rig, spare) = (BenchRig::start(binary).await?, rig::node()?);
-    let bucket = rig.bucket_with("moving", json!({ "quota_mb": 512 })).await?;
-    let gateway = rig.gateway(&bucket, 1).await?;
-    dataset::fill(gateway.address, keys).await?;
+    let gateway = rig.filled_bucket("moving", json!({ "quota_mb": 512 }), keys).await?;
     usage::forget_peak(rig.serve.id())?;
 
-    let resized = async |from: usize, to: usize, visits: LoadTotals, moved: (u64, Duration)| {
+    let resized = async |from: usize, to: usize, totals: LoadTotals, moved: (u64, Duration)| {
         let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
-        anyhow::Ok(ResizeResult { name: name(from, to), hit_percent, visits, moved: Some(moved) })
+        anyhow::Ok(ResizeResult { name: name(from, to), hit_percent, totals, moved: Some(moved) })
     };
-    let (id, time, visits) =
-        under_load(gateway.address, keys, rig.add_node("default", &spare)).await?;
+    let (id, time, totals) =
+        under_load(gateway.address, keys, MARGINS, rig.add_node("default", &spare)).await?;
     // Counted by the node itself. The same keys go back when it leaves.
-    let moved = dataset::items_on(spare.address().parse()?).await?;
-    let grown = resized(NODES, NODES + 1, visits, (moved, time)).await?;
+    let moved = MemcachedStats::read(&spare).await?.get("curr_items")? as u64;
+    let grown = resized(NODES, NODES + 1, totals, (moved, time)).await?;
 
-    let ((), time, visits) = under_load(gateway.address, keys, rig.remove_node(id)).await?;
+    let ((), time, totals) =
+        under_load(gateway.address, keys, MARGINS, rig.remove_node(id)).await?;
     drop(spare);
-    let shrunk = resized(NODES + 1, NODES, visits, (moved, time)).await?;
+    let shrunk = resized(NODES + 1, NODES, totals, (moved, time)).await?;
     Ok(([grown, shrunk], usage::peak_resident_mb(rig.serve.id())?))
 }
 
@@ -120,23 +116,9 @@ async fn with_twemproxy(keys: u64, from: usize, to: usize) -> Result<ResizeResul
         drop(before);
         rig::twemproxy(&nodes[..to], Some(address)).await
     };
-    let (_after, _, visits) = under_load(address, keys, restarting).await?;
+    let (_after, _, totals) = under_load(address, keys, MARGINS, restarting).await?;
     let hit_percent = dataset::hit_percent(address, keys).await?;
-    Ok(ResizeResult { name: name(from, to), hit_percent, visits, moved: None })
-}
-
-/// Also gives the time that `change` took.
-async fn under_load<T>(
-    server: SocketAddr,
-    keys: u64,
-    change: impl Future<Output = Result<T>>,
-) -> Result<(T, Duration, LoadTotals)> {
-    let visitors = dataset::BackgroundLoad::start(server, keys);
-    tokio::time::sleep(MARGIN).await;
-    let start = Instant::now();
-    let (outcome, time) = (change.await?, start.elapsed());
-    tokio::time::sleep(MARGIN).await;
-    Ok((outcome, time, visitors.stop().await?))
+    Ok(ResizeResult { name: name(from, to), hit_percent, totals, moved: None })
 }
 
 fn name(from: usize, to: usize) -> String {

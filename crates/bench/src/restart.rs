@@ -1,10 +1,6 @@
 //! Rolls a new setting through four managed nodes under load, and then measures their idle agent.
 
-use std::{
-    net::SocketAddr,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{net::SocketAddr, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use memdeck_local::{Process, SandboxHost};
@@ -13,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 
 use crate::{
-    dataset::{self, BackgroundLoad, LoadTotals},
+    dataset::{self, LoadTotals, under_load},
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost, Under},
@@ -42,11 +38,10 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
     rig.post("/clusters", json!({ "name": CLUSTER })).await?;
     for _ in 0..MANAGED_NODES {
         let node: Value = json!({ "cluster": CLUSTER, "memory_mb": NODE_MB });
-        rig.await_operation(&rig.post(&format!("/hosts/{id}/nodes"), node).await?).await?;
+        rig.operate(&format!("/hosts/{id}/nodes"), node).await?;
     }
-    let bucket = rig.bucket_with("rolling", json!({ "cluster": CLUSTER, "quota_mb": 768 })).await?;
-    let gateway = rig.gateway(&bucket, 1).await?;
-    dataset::fill(gateway.address, options.keys).await?;
+    let fields: Value = json!({ "cluster": CLUSTER, "quota_mb": 768 });
+    let gateway = rig.filled_bucket("rolling", fields, options.keys).await?;
 
     roll(&rig, gateway.address, options.keys, report).await?;
     measure_idle(&agent, report).await?;
@@ -59,14 +54,11 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
 
 async fn roll(rig: &BenchRig, gateway: SocketAddr, keys: u64, report: &mut Targets) -> Result<()> {
     println!("\nA rolling restart of {MANAGED_NODES} nodes, with {keys} keys and a steady load");
-    let visitors: BackgroundLoad = BackgroundLoad::start(gateway, keys);
-    sleep(LEAD_IN).await;
-    let (start, request) = (Instant::now(), json!({ "settings": { "threads": NEW_THREADS } }));
-    let answer: Value = rig.post(&format!("/clusters/{CLUSTER}/rolling-restart"), request).await?;
-    rig.await_operation(&answer).await?;
-    let seconds: f64 = start.elapsed().as_secs_f64();
-    sleep(LEAD_OUT).await;
-    let LoadTotals { per_second, failures, misses, slowest_ms, .. } = visitors.stop().await?;
+    let path: String = format!("/clusters/{CLUSTER}/rolling-restart");
+    let rolling = rig.operate(&path, json!({ "settings": { "threads": NEW_THREADS } }));
+    let (answer, took, totals) = under_load(gateway, keys, [LEAD_IN, LEAD_OUT], rolling).await?;
+    let LoadTotals { per_second, failures, misses, slowest_ms, .. } = totals;
+    let seconds: f64 = took.as_secs_f64();
     let hit_percent: f64 = dataset::hit_percent(gateway, keys).await?;
 
     let nodes: Vec<Node> =

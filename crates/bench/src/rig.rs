@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 use tokio::time;
 
-use crate::usage;
+use crate::{dataset, usage};
 
 pub const NODES: usize = 3;
 /// The same for both proxies, and long enough for a busy machine.
@@ -48,6 +48,13 @@ pub struct BenchRig {
 pub struct PortBucket {
     pub name: &'static str,
     pub port: u16,
+}
+
+impl PortBucket {
+    /// At the control server's own gateway.
+    pub fn address(&self) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.port).into()
+    }
 }
 
 /// A proxy in front of the nodes.
@@ -97,8 +104,7 @@ impl BenchRig {
     /// Returns the node's id once it has joined.
     pub async fn add_node(&self, cluster: &str, node: &Memcached) -> Result<i64> {
         let path: String = format!("/clusters/{cluster}/nodes");
-        let added: Value = self.post(&path, json!({ "address": node.address() })).await?;
-        self.await_operation(&added).await?;
+        let added: Value = self.operate(&path, json!({ "address": node.address() })).await?;
         added["id"].as_i64().context("the node has no id")
     }
 
@@ -106,7 +112,7 @@ impl BenchRig {
     pub async fn add_nodes_to(&self, cluster: &str, nodes: &[Memcached]) -> Result<()> {
         let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
         let path: String = format!("/clusters/{cluster}/rebalances");
-        self.await_operation(&self.post(&path, json!({ "add": add })).await?).await
+        self.operate(&path, json!({ "add": add })).await.map(drop)
     }
 
     /// Returns once the node has been drained.
@@ -115,7 +121,14 @@ impl BenchRig {
         self.await_operation(&answer).await
     }
 
-    pub async fn await_operation(&self, answer: &Value) -> Result<()> {
+    /// Starts an operation, and gives the answer to that call once the operation is done.
+    pub async fn operate(&self, path: &str, body: Value) -> Result<Value> {
+        let answer: Value = self.post(path, body).await?;
+        self.await_operation(&answer).await?;
+        Ok(answer)
+    }
+
+    async fn await_operation(&self, answer: &Value) -> Result<()> {
         let (path, start) = (format!("/operations/{}", answer["operation_id"]), Instant::now());
         loop {
             let operation: Value = self.get(&path).await?;
@@ -186,11 +199,22 @@ impl BenchRig {
         Ok(PortBucket { name, port })
     }
 
-    /// The ops that the control server has counted for `bucket`.
-    pub async fn counted_ops(&self, bucket: &PortBucket) -> Result<u64> {
-        let range = self.started.elapsed().as_secs() + 10;
-        let path = format!("/buckets/{}/stats?range={range}s", bucket.name);
-        Ok(self.get::<Series>(&path).await?.points.iter().filter_map(|point| point.ops).sum())
+    /// Creates a bucket, starts a gateway for it, and stores `keys` of the data set through that.
+    pub async fn filled_bucket(
+        &self,
+        name: &'static str,
+        fields: Value,
+        keys: u64,
+    ) -> Result<ProxyProcess> {
+        let gateway: ProxyProcess = self.gateway(&self.bucket_with(name, fields).await?, 1).await?;
+        dataset::fill(gateway.address, keys).await?;
+        Ok(gateway)
+    }
+
+    /// All that the control server has counted for `bucket`.
+    pub async fn history(&self, bucket: &str) -> Result<Series> {
+        let range: u64 = self.started.elapsed().as_secs() + 10;
+        self.get(&format!("/buckets/{bucket}/stats?range={range}s")).await
     }
 
     /// Starts `memdeck gateway`, to be reached at `bucket`'s port.
@@ -244,6 +268,12 @@ impl BenchRig {
     /// Those of the control server and of its Postgres.
     pub fn cpu_times(&self) -> Result<[Duration; 2]> {
         Ok([usage::cpu_time(self.serve.id())?, usage::family_cpu_time(self.postgres_pid()?)?])
+    }
+
+    /// The same, and that of `gateway`.
+    pub fn cpu_times_with(&self, gateway: &ProxyProcess) -> Result<[Duration; 3]> {
+        let [console, postgres]: [Duration; 2] = self.cpu_times()?;
+        Ok([console, postgres, usage::cpu_time(gateway.process.id())?])
     }
 
     pub fn postgres_pid(&self) -> Result<u32> {

@@ -95,7 +95,7 @@ pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets
     let bucket: PortBucket =
         rig.bucket_with(NAME, json!({ "cluster": NAME, "quota_mb": 64 })).await?;
     let keys: Vec<String> = (0..KEYS).map(|number| format!("key:{number}")).collect();
-    let through_gateway: String = format!("memdeck://127.0.0.1:{}", bucket.port);
+    let through_gateway: String = format!("memdeck://{}", bucket.address());
     let readers: [(&str, Reader); 4] = [
         ("routing client", library(&client_url(&rig, NAME).await?, &keys).await?),
         ("same client, bare node", library(&format!("memdeck://{}", node.address()), &keys).await?),

@@ -1,20 +1,19 @@
 //! Four unlike applications on the same memory, with equal quotas and then with memory sharing.
 
 use std::{
-    collections::HashMap,
-    io::{self, BufRead, BufReader, Write},
-    net::{Ipv4Addr, TcpStream},
+    io,
     path::Path,
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use memdeck_local::{Memcached, ZipfClient, ZipfWorkload};
 use memdeck_model::{MB, sharing::MemorySharing, stats::Series};
 use serde_json::json;
 
 use crate::{
+    memcached_stats::MemcachedStats,
     report::{
         BenchTarget::{AtLeast, AtMost},
         Targets,
@@ -57,14 +56,6 @@ const APPLICATIONS: [BenchApplication; 4] = [
     application("scan", 1000, (u32::MAX, 0.0), (2, 6)),
     BenchApplication { from_second: 75, ..application("wakes-up", 4000, (5000, 0.9), (12, 20)) },
 ];
-
-/// The sums of the nodes' figures.
-#[derive(Clone, Copy, Default)]
-struct NodeMemoryUse {
-    chunk_bytes: u64,
-    item_bytes: u64,
-    evictions: u64,
-}
 
 /// What one run has measured.
 #[derive(Default)]
@@ -125,23 +116,16 @@ async fn run(binary: &Path, share_memory: bool) -> Result<SharingRun> {
     for (seed, BenchApplication { name, workload, .. }) in (1..).zip(&APPLICATIONS) {
         let bucket =
             rig.bucket_with(name, json!({ "cluster": "four", "quota_mb": QUOTA_MB })).await?;
-        clients.push(ZipfClient::connect(
-            (Ipv4Addr::LOCALHOST, bucket.port).into(),
-            workload,
-            seed,
-        )?);
+        clients.push(ZipfClient::connect(bucket.address(), workload, seed)?);
     }
 
     let mut run = SharingRun::default();
-    let percent = |bytes: u64| {
-        100.0 * bytes as f64
-            / (NODES as u64 * NODE_MB * MB) as f64
-            / (SECONDS - MEASURED_FROM) as f64
-    };
+    let memory: f64 = (NODES as u64 * NODE_MB * MB) as f64;
+    let percent = |bytes: f64| 100.0 * bytes / memory / (SECONDS - MEASURED_FROM) as f64;
     for second in 0..SECONDS {
         let counts: Vec<(usize, usize)> = play_second(second, &mut clients)?;
-        let NodeMemoryUse { chunk_bytes, item_bytes, evictions } = totals(&nodes)?;
-        run.node_evictions = evictions;
+        let [chunk_bytes, item_bytes, evictions] = memory_use(&nodes).await?;
+        run.node_evictions = evictions as u64;
         if second >= MEASURED_FROM {
             for (index, (gets, hits)) in counts.into_iter().enumerate() {
                 run.gets[index] += gets;
@@ -158,8 +142,7 @@ async fn run(binary: &Path, share_memory: bool) -> Result<SharingRun> {
     // For the last second's report.
     tokio::time::sleep(Duration::from_secs(2)).await;
     for BenchApplication { name, .. } in &APPLICATIONS {
-        let range: u64 = rig.started.elapsed().as_secs() + 10;
-        let series: Series = rig.get(&format!("/buckets/{name}/stats?range={range}s")).await?;
+        let series: Series = rig.history(name).await?;
         run.refused +=
             series.points.iter().filter_map(|it| it.refused).map(|it| it.quota).sum::<u64>();
     }
@@ -190,27 +173,16 @@ fn play_second(second: usize, clients: &mut [ZipfClient]) -> Result<Vec<(usize, 
     })
 }
 
-fn totals(nodes: &[Memcached]) -> Result<NodeMemoryUse> {
-    let mut totals = NodeMemoryUse::default();
+/// The bytes of chunks in use, those of items, and the evictions, of all `nodes`.
+async fn memory_use(nodes: &[Memcached]) -> Result<[f64; 3]> {
+    let [mut chunk_bytes, mut item_bytes, mut evictions]: [f64; 3] = [0.0; 3];
     for node in nodes {
-        let mut stream = TcpStream::connect(node.address())?;
-        stream.set_read_timeout(Some(Duration::from_secs(20)))?;
-        stream.write_all(b"stats\r\nstats slabs\r\nquit\r\n")?;
-        let mut stats: HashMap<String, u64> = HashMap::new();
-        for line in BufReader::new(stream).lines() {
-            if let ["STAT", name, value] = line?.split(' ').collect::<Vec<&str>>()[..] {
-                stats.extend(value.parse().map(|value: u64| (name.to_owned(), value)));
-            }
-        }
-        let stat = |name: &str| stats.get(name).copied().with_context(|| format!("no stat {name}"));
-        for class in stats.keys().filter_map(|name| name.strip_suffix(":chunk_size")) {
-            totals.chunk_bytes +=
-                stat(&format!("{class}:chunk_size"))? * stat(&format!("{class}:used_chunks"))?;
-        }
-        totals.item_bytes += stat("bytes")?;
+        let stats = MemcachedStats::read(node).await?;
+        chunk_bytes += stats.chunk_bytes()?;
+        item_bytes += stats.get("bytes")?;
         for name in ["evictions", "slab_reassign_evictions_nomem", "slab_reassign_busy_deletes"] {
-            totals.evictions += stat(name)?;
+            evictions += stats.get(name)?;
         }
     }
-    Ok(totals)
+    Ok([chunk_bytes, item_bytes, evictions])
 }

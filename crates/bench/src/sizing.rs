@@ -1,6 +1,6 @@
 //! Sets a bucket's predicted hit ratios beside those that buckets of the other quotas really give.
 
-use std::{net::Ipv4Addr, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use memdeck_local::{ZipfClient, ZipfWorkload};
@@ -29,14 +29,14 @@ pub async fn measure(binary: &Path, report: &mut Targets) -> Result<()> {
         ("scans", &scans, 1, ["scans-half", "scans", "scans-double"]),
         ("Zipf, two copies", &ZIPF, 2, ["copies-half", "copies", "copies-double"]),
     ] {
-        let mut sites: Vec<(u64, ZipfClient, usize)> = Vec::new();
+        let mut buckets: Vec<(u64, ZipfClient, usize)> = Vec::new();
         for (name, quota_mb) in names.into_iter().zip([QUOTA_MB / 2, QUOTA_MB, QUOTA_MB * 2]) {
             let fields = json!({ "quota_mb": quota_mb, "copies": copies });
-            let address = (Ipv4Addr::LOCALHOST, rig.bucket_with(name, fields).await?.port);
-            sites.push((quota_mb, ZipfClient::connect(address.into(), workload, 1)?, 0));
+            let address = rig.bucket_with(name, fields).await?.address();
+            buckets.push((quota_mb, ZipfClient::connect(address, workload, 1)?, 0));
         }
         for rounds_left in (0..ROUNDS).rev() {
-            for (_, client, hits) in &mut sites {
+            for (_, client, hits) in &mut buckets {
                 let found = client.visit(GETS_IN_A_ROUND)?;
                 *hits += if rounds_left < MEASURED_ROUNDS { found } else { 0 };
             }
@@ -45,7 +45,7 @@ pub async fn measure(binary: &Path, report: &mut Targets) -> Result<()> {
         tokio::time::sleep(Duration::from_secs(2)).await;
         let sizing: Sizing = rig.get(&format!("/buckets/{}/sizing", names[1])).await?;
         let mut worst: f64 = 0.0;
-        for (quota_mb, _, hits) in sites {
+        for (quota_mb, _, hits) in buckets {
             let predicted = 100.0 * sizing.at(quota_mb).context(sizing.summary.clone())?.hit_ratio;
             let real = 100.0 * hits as f64 / (MEASURED_ROUNDS * GETS_IN_A_ROUND) as f64;
             let sampled = 100.0 * sizing.sampled_share.unwrap_or(0.0);

@@ -12,7 +12,7 @@ use tokio::time;
 
 use crate::{
     console::ConsoleBrowser,
-    dataset, gateway,
+    gateway,
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
@@ -75,9 +75,7 @@ async fn await_usage(rig: &BenchRig, is: impl Fn(&ClusterUsage) -> bool) -> Resu
 /// The control server is new, so that its memory owes nothing to other benchmarks.
 async fn sweep(binary: &Path, keys: u64) -> Result<Swept> {
     let rig = BenchRig::start(binary).await?;
-    let bucket = rig.bucket_with("swept", json!({ "quota_mb": 512 })).await?;
-    let gateway = rig.gateway(&bucket, 1).await?;
-    dataset::fill(gateway.address, keys).await?;
+    let _gateway = rig.filled_bucket("swept", json!({ "quota_mb": 512 }), keys).await?;
     usage::forget_peak(rig.serve.id())?;
 
     // Called for as a gateway would, so that each starts at once.

@@ -9,7 +9,7 @@ use crate::{
     load::{CONNECTIONS, Load, Script, TurnResult},
     options::BenchOptions,
     report::{MedianEstimate, median, three_digits},
-    rig::{NODES, ProxyProcess},
+    rig::{NODES, PortBucket, ProxyProcess},
 };
 
 /// A process that a load is played against.
@@ -23,6 +23,11 @@ pub struct Contender {
 impl Contender {
     pub fn proxy(name: &str, proxy: &ProxyProcess) -> Self {
         Self { name: name.to_owned(), address: proxy.address, pid: proxy.process.id() }
+    }
+
+    /// A gateway, at the port of another of its buckets.
+    pub fn bucket(name: &str, gateway: &ProxyProcess, bucket: &PortBucket) -> Self {
+        Self { address: (gateway.address.ip(), bucket.port).into(), ..Self::proxy(name, gateway) }
     }
 
     pub fn memcached(name: &str, server: &Memcached) -> Result<Self> {

@@ -60,7 +60,7 @@ impl Serialize for CacheMode {
 
 pub struct ShopDeployment {
     pub mode: CacheMode,
-    pub shelf: Rc<ShopPages>,
+    pub pages: Rc<ShopPages>,
     _front_ends: [Process; 2],
     _nodes: Vec<Memcached>,
     _postgres: PrivatePostgres,
@@ -80,7 +80,7 @@ impl ShopDeployment {
         let (second, second_address) = front_end(program, postgres.url(), &cache).await?;
         let shop: Self = Self {
             mode,
-            shelf: Rc::new(ShopPages::read([first_address, second_address]).await?),
+            pages: Rc::new(ShopPages::read([first_address, second_address]).await?),
             _front_ends: [first, second],
             _nodes: nodes,
             _postgres: postgres,
@@ -104,7 +104,7 @@ impl ShopDeployment {
 
     async fn stats(&self) -> Result<Vec<Value>> {
         let mut stats: Vec<Value> = Vec::new();
-        for address in self.shelf.addresses {
+        for address in self.pages.addresses {
             let mut connection = ShopConnection::open(address).await?;
             stats.push(serde_json::from_str(connection.get("/stats").await?)?);
         }

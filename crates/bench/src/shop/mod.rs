@@ -67,9 +67,9 @@ pub async fn measure(binary: &Path, options: &BenchOptions) -> Result<Vec<ShopFi
 async fn compare(shops: &[ShopDeployment], length: Duration) -> Result<Vec<ShopFigures>> {
     let mut runs: Vec<(f64, [u64; 2], BrowseTotals)> = Vec::new();
     for shop in shops {
-        users::visit_every_page(&shop.shelf).await?;
+        users::visit_every_page(&shop.pages).await?;
         let before: [u64; 2] = shop.round_trips_and_reads().await?;
-        users::browse(&shop.shelf, TURN, false).await?;
+        users::browse(&shop.pages, TURN, false).await?;
         let after: [u64; 2] = shop.round_trips_and_reads().await?;
         runs.push((trips_per_read(before, after), after, BrowseTotals::default()));
     }
@@ -77,7 +77,7 @@ async fn compare(shops: &[ShopDeployment], length: Duration) -> Result<Vec<ShopF
     let mut turns: Vec<Vec<f64>> = vec![Vec::new(); shops.len()];
     for _ in 0..length.div_duration_f64(TURN) as u64 {
         for index in &order {
-            let turn: BrowseTotals = users::browse(&shops[*index].shelf, TURN, true).await?;
+            let turn: BrowseTotals = users::browse(&shops[*index].pages, TURN, true).await?;
             turns[*index].push(turn.response_ms.len() as f64 / turn.time.as_secs_f64());
             runs[*index].2.add(turn);
         }
@@ -100,7 +100,7 @@ async fn compare(shops: &[ShopDeployment], length: Duration) -> Result<Vec<ShopF
             reviews: totals.reviews,
             round_trips_per_hit,
             other_server_p99_ms: match shop.mode.has_local_cache() {
-                true => Some(percentile(users::delays_ms(&shop.shelf, length).await?, 0.99)),
+                true => Some(percentile(users::delays_ms(&shop.pages, length).await?, 0.99)),
                 false => None,
             },
         });

@@ -103,13 +103,13 @@ impl BrowseTotals {
 /// Has a connection to each front end, as a balancer may send any request to either.
 struct ShopUser {
     browsers: [ShopConnection; 2],
-    shelf: Rc<ShopPages>,
+    pages: Rc<ShopPages>,
 }
 
 impl ShopUser {
-    async fn arrive(shelf: &Rc<ShopPages>) -> Result<Self> {
-        let [first, second] = shelf.addresses.map(ShopConnection::open);
-        Ok(Self { browsers: [first.await?, second.await?], shelf: Rc::clone(shelf) })
+    async fn arrive(pages: &Rc<ShopPages>) -> Result<Self> {
+        let [first, second] = pages.addresses.map(ShopConnection::open);
+        Ok(Self { browsers: [first.await?, second.await?], pages: Rc::clone(pages) })
     }
 
     async fn browse(mut self, length: Duration, writes: bool) -> Result<BrowseTotals> {
@@ -119,13 +119,13 @@ impl ShopUser {
         {
             let (browser, choice): (_, f64) = (&mut self.browsers[random_range(0..2)], random());
             if choice < SEARCH_SHARE {
-                browser.get(popular::<String>(&self.shelf.searches)).await?;
+                browser.get(popular::<String>(&self.pages.searches)).await?;
             } else if writes && choice < SEARCH_SHARE + REVIEW_SHARE {
-                review(browser, popular(&self.shelf.books)).await?;
+                review(browser, popular(&self.pages.books)).await?;
                 totals.reviews += 1;
             } else {
                 totals.stale_pages +=
-                    u64::from(!is_fresh(browser, popular(&self.shelf.books)).await?);
+                    u64::from(!is_fresh(browser, popular(&self.pages.books)).await?);
             }
             totals.response_ms.push(began.elapsed().as_secs_f64() * 1e3);
         }
@@ -135,10 +135,10 @@ impl ShopUser {
     /// The first front end comes twice, as a slow load reaches its local cache with the next read.
     async fn visit_share(mut self, share: usize) -> Result<BrowseTotals> {
         for side in [0, 1, 0] {
-            for path in self.shelf.searches.iter().skip(share).step_by(USERS) {
+            for path in self.pages.searches.iter().skip(share).step_by(USERS) {
                 self.browsers[side].get(path).await?;
             }
-            for book in self.shelf.books.iter().skip(share).step_by(USERS) {
+            for book in self.pages.books.iter().skip(share).step_by(USERS) {
                 let page: &str = self.browsers[side].get(&book.path).await?;
                 let reviews: u64 = count_on(page).context("a book's page has no rating")?;
                 book.written.set(ExpectedReviews { reviews, last: None });
@@ -161,13 +161,13 @@ async fn review(browser: &mut ShopConnection, book: &BookPage) -> Result<()> {
 }
 
 /// Runs all users at once, each with its number.
-async fn crowd<F: Future<Output = Result<BrowseTotals>> + 'static>(
-    shelf: &Rc<ShopPages>,
+async fn run_users<F: Future<Output = Result<BrowseTotals>> + 'static>(
+    pages: &Rc<ShopPages>,
     task: impl Fn(ShopUser, usize) -> F,
 ) -> Result<BrowseTotals> {
     let (thread, mut users) = (LocalSet::new(), JoinSet::new());
     for number in 0..USERS {
-        users.spawn_local_on(task(ShopUser::arrive(shelf).await?, number), &thread);
+        users.spawn_local_on(task(ShopUser::arrive(pages).await?, number), &thread);
     }
     let began: Instant = Instant::now();
     let results: Vec<Result<BrowseTotals>> = thread.run_until(users.join_all()).await;
@@ -179,23 +179,23 @@ async fn crowd<F: Future<Output = Result<BrowseTotals>> + 'static>(
 }
 
 /// Fills the caches, and notes how many reviews each book has.
-pub async fn visit_every_page(shelf: &Rc<ShopPages>) -> Result<()> {
-    crowd(shelf, ShopUser::visit_share).await.map(drop)
+pub async fn visit_every_page(pages: &Rc<ShopPages>) -> Result<()> {
+    run_users(pages, ShopUser::visit_share).await.map(drop)
 }
 
 /// Each user asks for a page as soon as the last has come.
-pub async fn browse(shelf: &Rc<ShopPages>, length: Duration, writes: bool) -> Result<BrowseTotals> {
-    crowd(shelf, |user, _| user.browse(length, writes)).await
+pub async fn browse(pages: &Rc<ShopPages>, length: Duration, writes: bool) -> Result<BrowseTotals> {
+    run_users(pages, |user, _| user.browse(length, writes)).await
 }
 
 /// While all browse, one more user reviews books at one front end, and reloads the page at the
 /// other. Returns the times from each acknowledgement until a page with the review had arrived.
-pub async fn delays_ms(shelf: &Rc<ShopPages>, length: Duration) -> Result<Vec<f64>> {
-    let ShopUser { mut browsers, .. } = ShopUser::arrive(shelf).await?;
+pub async fn delays_ms(pages: &Rc<ShopPages>, length: Duration) -> Result<Vec<f64>> {
+    let ShopUser { mut browsers, .. } = ShopUser::arrive(pages).await?;
     let probe = async {
         let (mut delays, end): (Vec<f64>, Instant) = (Vec::new(), Instant::now() + length);
         while Instant::now() < end {
-            let (book, [writer, reader]) = (popular(&shelf.books), &mut browsers);
+            let (book, [writer, reader]) = (popular(&pages.books), &mut browsers);
             // Makes sure that the reader's process holds the page that is about to be outdated.
             is_fresh(reader, book).await?;
             is_fresh(reader, book).await?;
@@ -207,7 +207,7 @@ pub async fn delays_ms(shelf: &Rc<ShopPages>, length: Duration) -> Result<Vec<f6
         }
         Ok(delays)
     };
-    Ok(tokio::try_join!(probe, browse(shelf, length, true))?.0)
+    Ok(tokio::try_join!(probe, browse(pages, length, true))?.0)
 }
 
 #[cfg(test)]

@@ -36,7 +36,7 @@ pub struct SoakDeployment {
     pub rig: BenchRig,
     servers: [SocketAddr; 2],
     arguments: [Vec<String>; 2],
-    /// An index into `consoles`.
+    /// An index into `servers`.
     leader: usize,
     postgres: PrivatePostgres,
     _folder: TempDir,

@@ -55,7 +55,7 @@ impl SoakTraffic {
                     gateway,
                     address,
                     login: format!("{bucket} {secret}"),
-                    dice: SmallRng::seed_from_u64(traffic.clients.len() as u64),
+                    rng: SmallRng::seed_from_u64(traffic.clients.len() as u64),
                     calls: Vec::new(),
                 };
                 traffic.clients.push((bucket, thread::spawn(move || application.run())));
@@ -119,7 +119,7 @@ struct SoakClient {
     gateway: usize,
     address: SocketAddr,
     login: String,
-    dice: SmallRng,
+    rng: SmallRng,
     calls: Vec<OpRecord>,
 }
 
@@ -150,8 +150,8 @@ impl SoakClient {
 
     fn call(&mut self, stream: &mut BufReader<TcpStream>) -> io::Result<()> {
         // A few keys are fought over, and many are written so rarely that an old copy would last.
-        let key = OpKey::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
-        let command: Op = match self.dice.random_range(0..100) {
+        let key = OpKey::Register((self.rng.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
+        let command: Op = match self.rng.random_range(0..100) {
             0..25 => Op::Set(self.shared.values.fetch_add(1, Relaxed)),
             25..28 => Op::Delete,
             _ => Op::Get,
