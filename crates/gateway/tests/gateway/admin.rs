@@ -7,9 +7,9 @@ use std::{
     time::Duration,
 };
 
-use memdeck_gateway::{GatewayConfig, GatewayServer};
+use memdeck_gateway::GatewayConfig;
 
-use crate::rig::{Client, RUNTIME, Rig, SHOP, eventually, loopback};
+use crate::rig::{Client, Rig, SHOP, eventually, loopback};
 
 pub fn with_admin_port(config: &mut GatewayConfig) {
     config.admin_listen = Some(loopback(0));
@@ -88,8 +88,7 @@ fn it_is_ready_only_with_a_snapshot_that_it_may_serve_and_until_it_drains() {
     rig.console.set(|state| state.down = true);
     with_admin_port(&mut rig.config);
     rig.config.engine.stop_after = Some(Duration::from_secs(3));
-    let start = async { GatewayServer::start(rig.config.clone(), rig.console.clone()) };
-    rig.gateway = Some(RUNTIME.block_on(start).unwrap());
+    rig.gateway = Some(rig.console.try_to_start(&rig.config).unwrap());
     let admin = admin_of(&rig);
     assert_eq!(get(admin, "/readyz"), (503, "The gateway has no snapshot yet.\n".into()));
     assert_eq!(get(admin, "/healthz").0, 200);

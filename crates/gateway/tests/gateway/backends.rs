@@ -3,7 +3,7 @@
 
 use std::{env, process::Command, thread};
 
-use memdeck_gateway::{GatewayServer, GatewayStartError, IoChoice};
+use memdeck_gateway::{GatewayStartError, IoChoice};
 use nix::libc;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
@@ -72,8 +72,8 @@ fn where_io_uring_is_refused_auto_falls_back_and_insisting_is_an_error() {
 
         let mut config = config("insisting", [127, 0, 0, 1].into());
         config.io = IoChoice::IoUring;
-        let start = async { GatewayServer::start(config, TestConsole::new(snapshot(&[]))).err() };
-        let error = refusing(call, || RUNTIME.block_on(start)).unwrap();
+        let console = TestConsole::new(snapshot(&[]));
+        let error = refusing(call, || console.try_to_start(&config).err()).unwrap();
         assert!(matches!(error, GatewayStartError::IoUring(_)), "{error}");
     }
 }
@@ -85,14 +85,12 @@ fn more_clients_than_the_ring_has_buffers_each_get_their_own_replies() {
     for round in 0..3 {
         let value = |number: usize| format!("{round}:{number:03};").repeat(1500);
         for (number, client) in clients.iter_mut().enumerate() {
-            client
-                .send(format!("set k{number} 0 0 9000\r\n{}\r\nget k{number}\r\n", value(number)));
+            let value = value(number);
+            client.send(format!("set k{number} 0 0 9000\r\n{value}\r\nget k{number}\r\n"));
         }
         for (number, client) in clients.iter_mut().enumerate() {
-            client.expect(&format!(
-                "STORED\r\nVALUE k{number} 0 9000\r\n{}\r\nEND\r\n",
-                value(number)
-            ));
+            let value = value(number);
+            client.expect(&format!("STORED\r\nVALUE k{number} 0 9000\r\n{value}\r\nEND\r\n"));
         }
         // New clients get the numbers of these, which leave with input on its way.
         for client in clients.iter_mut().step_by(3) {

@@ -5,7 +5,7 @@ use memdeck_local::Memcached;
 
 use crate::{
     bucket_limits::{expect_ttl, with_ttl},
-    rig::{Rig, SHOP, endpoint, packet::*},
+    rig::{Rig, SHOP, packet::*},
 };
 
 const HOUR: i32 = 3600;
@@ -14,9 +14,7 @@ const DAY: i64 = 86_400;
 /// Node 0 is an hour ahead, and node 1 an hour behind.
 fn drifting() -> Rig {
     let start = |offset: i32| Memcached::builder().clock_offset(offset).start().unwrap();
-    let nodes = vec![start(HOUR), start(-HOUR)];
-    let endpoints: Vec<_> = nodes.iter().map(|node| endpoint(&node.address())).collect();
-    let rig = Rig { nodes, ..Rig::over(&endpoints, |_| {}) };
+    let rig = Rig::on_nodes(vec![start(HOUR), start(-HOUR)], |_| {});
     let ahead = rig.direct(0).stat("time").cast_signed() - Utc::now().timestamp();
     assert!(ahead > 3000, "libfaketime has no effect. ./x test installs it");
     rig

@@ -2,10 +2,10 @@
 
 use std::net::{TcpListener, TcpStream};
 
-use memdeck_gateway::{GatewayServer, GatewayStartError};
+use memdeck_gateway::GatewayStartError;
 use memdeck_local::{Memcached, free_port};
 
-use crate::rig::{BLOG, Client, RUNTIME, Rig, SHOP, endpoint, eventually, loopback};
+use crate::rig::{BLOG, Client, Rig, SHOP, endpoint, eventually, loopback};
 
 #[test]
 fn a_port_follows_its_bucket() {
@@ -64,8 +64,7 @@ fn a_port_in_use_is_reported_and_opened_once_it_is_free() {
 #[test]
 fn a_shared_port_in_use_stops_the_start() {
     let rig = Rig::start(0);
-    let started =
-        RUNTIME.block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()) });
+    let started = rig.console.try_to_start(&rig.config);
     assert!(matches!(started, Err(GatewayStartError::Listen { .. })));
 }
 

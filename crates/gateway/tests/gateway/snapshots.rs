@@ -2,10 +2,9 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
 
-use memdeck_gateway::GatewayServer;
 use tempfile::TempDir;
 
-use crate::rig::{BLOG, RUNTIME, Rig, SHOP, eventually, spread};
+use crate::rig::{BLOG, Rig, SHOP, eventually, spread};
 
 #[test]
 fn a_node_that_leaves_and_returns_never_gives_an_older_value() {
@@ -148,8 +147,7 @@ fn with_a_damaged_file_and_no_console_clients_are_told_to_wait() {
     rig.stop_gateway();
     fs::write(&file, "{\"installation\":").unwrap();
     rig.console.set(|console| console.down = true);
-    rig.gateway = RUNTIME
-        .block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()).ok() });
+    rig.gateway = rig.console.try_to_start(&rig.config).ok();
     let mut client = rig.stranger();
     let reply = client.log_in("shop", "shop-secret");
     assert_eq!(reply, "SERVER_ERROR the gateway has not reached its console yet\r\n");

@@ -10,13 +10,13 @@ use std::{
     process::Command,
 };
 
-use memdeck_gateway::{GatewayServer, SocketDirConfig};
+use memdeck_gateway::SocketDirConfig;
 use memdeck_local::Authority;
 use memdeck_model::names::BucketId;
 use tempfile::{TempDir, tempdir};
 
 use crate::{
-    rig::{BLOG, Client, RUNTIME, Rig, SHOP, eventually},
+    rig::{BLOG, Client, Rig, SHOP, eventually},
     tls::tls_files,
 };
 
@@ -155,8 +155,7 @@ fn names_and_paths_that_fit_no_socket_are_named() {
     fs::write(outer.path().join("file"), "").unwrap();
     for (path, words) in [(folder.join(long), "too long"), (outer.path().join("file"), "exists")] {
         rig.config.sockets = sockets_in(&path);
-        let start = async { GatewayServer::start(rig.config.clone(), rig.console.clone()) };
-        let message = RUNTIME.block_on(start).err().unwrap().to_string();
+        let message = rig.console.try_to_start(&rig.config).err().unwrap().to_string();
         assert!(message.contains("cannot keep sockets") && message.contains(words), "{message}");
     }
 }

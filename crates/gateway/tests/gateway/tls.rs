@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write, net::SocketAddr, sync::Arc};
 
-use memdeck_gateway::{GatewayServer, GatewayStartError, TlsFiles};
+use memdeck_gateway::{GatewayStartError, TlsFiles};
 use memdeck_local::{Authority, Memcached};
 use memdeck_model::routing::{NodeEndpoint, NodeTls};
 use rustls::{
@@ -10,9 +10,7 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
-use crate::rig::{
-    Client, NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*,
-};
+use crate::rig::{Client, NODE_FAILED, Rig, SHOP, endpoint, eventually, loopback, packet::*};
 
 pub fn tls_files(authority: &Authority, required: bool) -> TlsFiles {
     let (certificate, key) = authority.server();
@@ -84,8 +82,7 @@ fn unusable_files_stop_the_start_and_are_named() {
     let (authority, mut rig) = (Authority::create().unwrap(), Rig::start(0));
     let files = tls_files(&authority, false);
     rig.config.tls = Some(TlsFiles { key: files.certificate.clone(), ..files });
-    let started =
-        RUNTIME.block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()) });
+    let started = rig.console.try_to_start(&rig.config);
     let Err(GatewayStartError::Tls(message)) = started else { panic!("it started") };
     assert!(message.ends_with("server.pem holds no private key in PEM."), "{message}");
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use chrono::{TimeDelta, Utc};
 use memdeck_delta::SnapshotHistory;
-use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer};
+use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer, GatewayStartError};
 use memdeck_model::{
     feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     gateways::GatewayLoad,
@@ -103,11 +103,14 @@ impl TestConsole {
 
     /// Returns once the gateway has a snapshot.
     pub fn start_gateway(&self, config: &GatewayConfig) -> GatewayServer {
-        RUNTIME.block_on(async {
-            let gateway = GatewayServer::start(config.clone(), self.clone()).unwrap();
-            timeout(PATIENCE, gateway.ready()).await.unwrap();
-            gateway
-        })
+        let gateway = self.try_to_start(config).unwrap();
+        RUNTIME.block_on(async { timeout(PATIENCE, gateway.ready()).await.unwrap() });
+        gateway
+    }
+
+    /// Does not wait for a snapshot.
+    pub fn try_to_start(&self, config: &GatewayConfig) -> Result<GatewayServer, GatewayStartError> {
+        RUNTIME.block_on(async { GatewayServer::start(config.clone(), self.clone()) })
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&State) -> T) -> T {

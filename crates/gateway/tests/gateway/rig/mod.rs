@@ -60,7 +60,10 @@ impl Rig {
     }
 
     pub fn with(nodes: usize, adjust: impl FnOnce(&mut GatewayConfig)) -> Self {
-        let nodes: Vec<_> = (0..nodes).map(|_| Memcached::start().unwrap()).collect();
+        Self::on_nodes((0..nodes).map(|_| Memcached::start().unwrap()).collect(), adjust)
+    }
+
+    pub fn on_nodes(nodes: Vec<Memcached>, adjust: impl FnOnce(&mut GatewayConfig)) -> Self {
         let endpoints: Vec<_> = nodes.iter().map(|node| endpoint(&node.address())).collect();
         Self { nodes, ..Self::over(&endpoints, adjust) }
     }
