@@ -16,7 +16,7 @@ use memdeck_model::{
     stats::{Subject, Window},
 };
 use memdeck_store::{
-    Db, NewEvent, Result, Store, buckets, clusters,
+    Db, Result, Store, buckets, clusters,
     event_search::{self, EventScope},
     families::{self, FamilyScope},
     history::{
@@ -140,8 +140,7 @@ impl MissService {
         if patterns != patterns_of(change.db(), bucket.id).await? {
             families::set_patterns(change.db(), bucket.id, &patterns).await?;
             let message = format!("Changed the families of the bucket {}.", bucket.name);
-            let event = NewEvent::new("bucket.families_changed", &bucket.name, message);
-            change.log(event.cluster(&bucket.cluster).buckets(&[bucket.id.0])).await?;
+            change.log(buckets::event("bucket.families_changed", &bucket, message)).await?;
         }
         change.commit().await.map(|()| FamilyPatterns { patterns })
     }

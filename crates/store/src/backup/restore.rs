@@ -143,15 +143,16 @@ async fn begin_afresh(db: &mut Db, contents: &BackupContents) -> Result<(), Back
              where state = 'running' and bucket_order ->> 'action' = 'move'),
          others as (update operations set state = 'cancelled', phase = null, finished_at = now()
              where state = 'running' and (bucket_order ->> 'action' <> 'move' or restart_order is not null))
-         update buckets set mode = 'suspended' from shared where id = bucket_id returning name"
+         update buckets set mode = 'suspended' from shared where id = bucket_id
+         returning name, (select name from tenants t where t.id = buckets.tenant_id)"
     );
-    for bucket in query.values::<String>(db).await? {
+    for (bucket, tenant) in query.all::<(String, String)>(db).await? {
         let message = format!(
             "Suspended the bucket {bucket}, which was adopting keys when the backup was made. It \
              shares its old servers again. Resume it only if they have had every write since."
         );
         let entry = NewEvent::new("bucket.changed", bucket, message).severity(Severity::Warning);
-        events::record(db, &Author::named("command line"), entry).await?;
+        events::record(db, &Author::named("command line"), entry.tenant(&tenant)).await?;
     }
     let made = contents.made_at.format("%Y-%m-%d %H:%M:%S UTC");
     let message = format!("Restored the backup of {made}. Every bucket starts empty.");

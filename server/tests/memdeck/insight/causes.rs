@@ -291,6 +291,12 @@ async fn families_have_their_traffic_and_memory_and_stay_with_their_tenant() {
         assert_eq!(api.items(&old).await.iter().any(|it| it["gets"] == 400), sees);
     }
     assert_eq!(next.read(patterns).await["patterns"], json!([]));
+    memdeck.api.change(patterns, json!({"patterns": ["log*"]})).await;
+    let owner = json!({"name": "owner", "role": "tenant-admin", "tenant": "next"});
+    let owner = memdeck.api.create("/tokens", owner).await;
+    let owner = memdeck.api.with_token(Some(owner["token"].text()));
+    assert_eq!(owner.items("/events?kind=bucket.families_changed").await.len(), 1);
+    owner.change(patterns, json!({"patterns": []})).await;
     memdeck.restart(Signal::SIGKILL).await;
     let none_is_left = "select count(*) = 0 from family_samples
                         where seconds < 3600 and at < now() - interval '1 day'";
