@@ -232,10 +232,11 @@ impl GatewayWorker {
     fn detach_client(&mut self, client: usize) -> Option<(Transport, ClientState)> {
         let socket: PolledSocket = self.clients.get_mut(client)?.take()?;
         let on_ring = self.ring.as_mut().zip(socket.as_ring_socket());
-        let undelivered = on_ring.map_or(Some(Vec::new()), |(ring, socket)| ring.detach(socket))?;
-        let (transport, mut state) = (socket.detach()?, self.engine.export_client(client)?);
-        state.input.extend(undelivered);
-        Some((transport, state))
+        let undelivered = on_ring.map_or(Some(Vec::new()), |(ring, socket)| ring.detach(socket));
+        // The engine gives the client up even if its socket is lost, or it would keep its permit.
+        let mut state: ClientState = self.engine.export_client(client)?;
+        state.input.extend(undelivered?);
+        Some((socket.detach()?, state))
     }
 
     fn close_client(&mut self, client: usize) {
