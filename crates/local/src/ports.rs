@@ -7,6 +7,10 @@
 use std::{
     net::{Ipv4Addr, SocketAddr, UdpSocket},
     ops::Range,
+    sync::{
+        LazyLock,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use anyhow::{Context, Result};
@@ -23,10 +27,12 @@ pub struct Port {
 }
 
 impl Port {
-    /// Claims any free port.
+    /// Claims any free port. A process goes round all of them before it takes one again, since a
+    /// cluster may still list the stopped node that had it.
     pub fn any() -> Result<Self> {
-        let first: usize = rand::random_range(0..PORTS.len());
-        (PORTS.cycle().skip(first).take(PORTS.len()))
+        static NEXT: LazyLock<AtomicUsize> =
+            LazyLock::new(|| rand::random_range(0..PORTS.len()).into());
+        (PORTS.map(|_| PORTS.start + (NEXT.fetch_add(1, Relaxed) % PORTS.len()) as u16))
             .find_map(Self::claim)
             .with_context(|| format!("no port from {} to {} is free", PORTS.start, PORTS.end))
     }

@@ -54,7 +54,9 @@ fn a_refused_argument_is_reported_in_memcacheds_words() {
 #[test]
 fn a_port_is_given_once_and_never_while_in_use() {
     let ports: Vec<Port> = (0..300).map(|_| Port::any().unwrap()).collect();
-    assert_eq!(ports.iter().map(Port::number).collect::<HashSet<_>>().len(), 300);
+    let given_back = (0..700).map(|_| Port::any().unwrap().number());
+    let numbers: HashSet<u16> = ports.iter().map(Port::number).chain(given_back).collect();
+    assert_eq!(numbers.len(), 1000);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     assert!(Port::claim(listener.local_addr().unwrap().port()).is_none());
 }
