@@ -88,7 +88,7 @@ pub struct Position {
     pub acknowledged: u64,
     /// The newest release that it knows of.
     pub released: u64,
-    /// The last `sweep` of an update that it had, or 0. None wants no usage reports.
+    /// The last `census` of an update that it had, or 0. None wants no usage reports.
     #[serde(default, rename = "census")]
     pub usage_version: Option<u64>,
     /// What it cannot do, in sentences for the operator.
@@ -123,14 +123,14 @@ pub struct Update {
     pub delta: Option<SnapshotDelta>,
     /// The newest version that every gateway in contact has acknowledged.
     pub released: u64,
-    /// To send back as the position's `sweep`.
+    /// To send back as the position's `census`.
     #[serde(default, rename = "census")]
     pub usage_version: u64,
-    /// Those that are newer than the position's `sweep`.
+    /// Those that are newer than the position's `census`.
     #[serde(default, rename = "censuses")]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub sweeps: Vec<Arc<SweepUsage>>,
-    /// Those that are newer than the position's `sweep`.
+    /// Those that are newer than the position's `census`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub usage: Vec<Arc<UsageReport>>,

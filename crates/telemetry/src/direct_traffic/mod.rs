@@ -78,9 +78,7 @@ impl AdoptingBucket {
 /// that is waited for leaves some seconds without a figure.
 fn may_use_any(snapshot: &Snapshot, gateway: &str, nodes: &HashSet<NodeId>) -> bool {
     bucket_of_client(gateway).and_then(|id| snapshot.bucket(id)).is_none_or(|bucket| {
-        let mut clusters = bucket.maps().filter_map(|(id, _)| snapshot.clusters.get(id));
-        bucket.old_servers.is_some()
-            || clusters.any(|cluster| cluster.nodes.iter().any(|node| nodes.contains(&node.id)))
+        bucket.old_servers.is_some() || snapshot.nodes_of(bucket).any(|id| nodes.contains(&id))
     })
 }
 

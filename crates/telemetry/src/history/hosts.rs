@@ -15,12 +15,11 @@ use memdeck_store::{
     Db, Result, Store, disk,
     history::{
         Retention,
-        tiers::{Tier, ceiling, floor, time},
+        tiers::{LAST_TIME, Tier, ceiling, floor, time},
     },
     host_history::{self, HostSample, step_of},
 };
 
-use super::series::LAST_TIME;
 use crate::hosts::HostWatch;
 
 /// A worker's step. What cannot be stored is a gap.

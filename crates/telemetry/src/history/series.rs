@@ -11,7 +11,7 @@ use memdeck_store::{
     Result, Store,
     history::{
         Figure, HistoryReader, Level, Retention, SampleFilter, SampleKind, Sums,
-        tiers::{Tier, ceiling, floor, time},
+        tiers::{LAST_TIME, Tier, ceiling, floor, time},
     },
 };
 
@@ -19,8 +19,6 @@ use super::points;
 
 /// After this many seconds, a node that has given no figures for a second is not just slow.
 const OVERDUE: i64 = 3;
-/// The end of time, as far as samples go.
-pub(super) const LAST_TIME: i64 = 1 << 33;
 
 /// Reads a window, cut into steps. The first and the last may be parts of one.
 pub struct SeriesReader {
