@@ -1,10 +1,7 @@
 //! Server functions, by which a page changes, previews or looks up something.
 
 #[cfg(feature = "ssr")]
-use leptos::server_fn::{
-    codec::JsonEncoding,
-    error::{FromServerFnError, ServerFnErrorErr},
-};
+use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -15,8 +12,8 @@ use crate::{browser, json, prelude::*};
 /// Declares server functions at `/actions/ENDPOINT`. A body runs on the server with the logged-in
 /// `Caller`, bound by the pattern that comes first, so it cannot forget to check the login.
 ///
-/// The server's end is a `#[server]` function. The browser's end is [`call`], as the client that
-/// `#[server]` generates puts a copy of its HTTP code into the bundle for each function.
+/// The browser's end is [`call`], and the server's a [`ServerFunction`]. Leptos's `#[server]` would
+/// compile its HTTP code once for each function, on both sides.
 macro_rules! actions {
     ($caller:pat => $(
         $(#[$doc:meta])* $endpoint:literal fn $name:ident($($arg:ident: $kind:ty),*) -> $output:ty $body:block
@@ -29,13 +26,17 @@ macro_rules! actions {
 
         #[cfg(feature = "ssr")]
         const _: () = {
-            use $crate::{action::CallError, live::Caller};
+            use $crate::{action::ServerFunction, live::Caller};
 
-            #[leptos::server(prefix = "/actions", endpoint = $endpoint, input = leptos::server_fn::codec::Json)]
-            async fn $name($($arg: $kind),*) -> Result<Result<$output, Problem>, CallError> {
-                let $caller = CallError::caller()?;
-                Ok(futures::FutureExt::boxed(async move { $body }).await)
-            }
+            async fn run($caller: Caller, $($arg: $kind),*) -> Result<$output, Problem> $body
+
+            inventory::submit!(ServerFunction {
+                endpoint: $endpoint,
+                start: |caller, _arguments| {
+                    let answer = run(caller, $($crate::json::read(&_arguments[stringify!($arg)])?),*);
+                    Some(Box::pin(async { serde_json::to_string(&answer.await) }))
+                },
+            });
         };
     )*};
 }
@@ -72,25 +73,34 @@ pub fn decode<T: DeserializeOwned>(output: Value) -> Result<T, Problem> {
     json::read(&output).ok_or_else(unreadable)
 }
 
-/// Why a function did not run. Its own refusal is an ordinary answer, which a form shows beside a field.
+/// The JSON of a function's `Result`. Its own refusal is such an answer, which a form shows beside
+/// a field.
 #[cfg(feature = "ssr")]
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct CallError(Problem);
+type PendingAnswer = BoxFuture<'static, serde_json::Result<String>>;
 
+/// The server's end of one of the [`actions!`].
 #[cfg(feature = "ssr")]
-impl CallError {
-    pub fn caller() -> Result<Caller, Self> {
-        leptos::context::use_context()
-            .ok_or_else(|| Self(Problem::new(ProblemKind::Unauthenticated, "Log in first.")))
-    }
+pub struct ServerFunction {
+    pub endpoint: &'static str,
+    /// None if the arguments do not fit.
+    pub(crate) start: fn(Caller, &Value) -> Option<PendingAnswer>,
 }
 
 #[cfg(feature = "ssr")]
-impl FromServerFnError for CallError {
-    type Encoder = JsonEncoding;
+inventory::collect!(ServerFunction);
 
-    fn from_server_fn_error(_: ServerFnErrorErr) -> Self {
-        Self(unreadable())
+#[cfg(feature = "ssr")]
+impl ServerFunction {
+    pub fn all() -> impl Iterator<Item = &'static Self> {
+        inventory::iter::<Self>.into_iter()
+    }
+
+    /// Runs the one at `endpoint` with the arguments in `body`. It is an error if there is none,
+    /// or they do not fit it, as when the page is of another release.
+    pub async fn run(endpoint: &str, caller: Caller, body: &[u8]) -> Result<String, Problem> {
+        let arguments: Option<Value> = serde_json::from_slice(body).ok().filter(Value::is_object);
+        let function: Option<&Self> = Self::all().find(|it| it.endpoint == endpoint);
+        let answer = function.zip(arguments).and_then(|(it, given)| (it.start)(caller, &given));
+        answer.ok_or_else(unreadable)?.await.map_err(|_| unreadable())
     }
 }

@@ -3,8 +3,6 @@
 //! Imports point one way: `shell` → `features` → `page` → `charts` → `widgets` → `live` → `routes`.
 //! The server loads all that a [`routes::Route`] shows as one [`live::PageUpdate`], for the first
 //! render and then each second for the page's feed. Changes, previews and look-ups are `actions!`.
-// `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
-#![allow(unexpected_cfgs)]
 // `cargo install` builds without `erase_components`, and the types of views then nest deeply.
 #![recursion_limit = "512"]
 
@@ -23,4 +21,4 @@ mod sort;
 mod widgets;
 
 #[cfg(feature = "ssr")]
-pub use {charts::export_charts, features::events::event_filter};
+pub use {action::ServerFunction, charts::export_charts, features::events::event_filter};

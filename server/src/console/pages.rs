@@ -1,14 +1,15 @@
 //! Renders pages and runs server functions, each for a verified login.
 
 use axum::{
-    body::{Body, Bytes},
-    extract::{Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts},
+    body::Bytes,
+    extract::{Path, Request, State},
+    http::{HeaderMap, HeaderValue, StatusCode, header},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use leptos::{nonce::use_nonce, prelude::*};
 use leptos_axum::ResponseOptions;
 use memdeck_app::{
+    ServerFunction,
     live::{Caller, InitialState, Installation, PageUpdate},
     routes::{self, Route},
     shell::{
@@ -100,20 +101,15 @@ fn allow_own_scripts() {
 }
 
 /// Taking the body as `Bytes` is what holds it to the router's limit.
-pub async fn action(Visit { state, ip, .. }: Visit, mut parts: Parts, body: Bytes) -> Response {
-    let caller = match login::in_time(login::caller(&state.control, &parts.headers)).await {
-        Ok(caller) => Caller { actor: caller.actor.calling_from(ip), ..caller },
-        Err(problem) => return guard::refusal(problem),
-    };
-    // Leptos takes a request for HTML as a plain form's, and redirects it to its referrer.
-    parts.headers.remove(header::ACCEPT);
-    let request = Request::from_parts(parts, Body::from(body));
-    let provide = move || provide_context(caller.clone());
-    let mut response =
-        leptos_axum::handle_server_fns_with_context(provide, request).await.into_response();
-    // The functions answer every refusal as a value, so this can only be unreadable arguments.
-    if response.status() == StatusCode::INTERNAL_SERVER_ERROR {
-        *response.status_mut() = StatusCode::UNPROCESSABLE_ENTITY;
-    }
-    response
+pub async fn action(
+    Visit { state, ip, .. }: Visit,
+    Path(endpoint): Path<String>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> Result<Response, Response> {
+    let caller = login::in_time(login::caller(&state.control, &headers)).await;
+    let caller: Caller = caller.map_err(guard::refusal)?;
+    let caller = Caller { actor: caller.actor.calling_from(ip), ..caller };
+    let answer = ServerFunction::run(&endpoint, caller, &body).await.map_err(guard::refusal)?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], answer).into_response())
 }

@@ -164,13 +164,31 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
 }
 
 #[tokio::test]
+async fn a_call_that_fits_no_server_function_says_to_reload_and_changes_nothing() {
+    let memdeck = Memdeck::start().await;
+    memdeck.api.create("/tenants", json!({"name": "acme"})).await;
+    let admin = Browser::new(&memdeck).log_in("admin", ADMIN_PASSWORD).await.unwrap();
+    let fitting = r#"{"name": "acme"}"#;
+    let bodies = ["", "{", "null", r#"["acme"]"#, "{}", r#"{"name": 1}"#, &"[".repeat(1000)];
+    let calls = bodies.map(|body| ("delete-tenant", body));
+    for (name, body) in calls.into_iter().chain([("delete-tenants", fitting)]) {
+        let response = admin.post_action(name, body.to_owned()).await;
+        assert_eq!(response.status(), 422, "{name} {body}");
+        let problem: Value = response.json().await.unwrap();
+        assert!(problem["message"].text().contains("Reload the page"), "{problem}");
+    }
+    memdeck.api.read("/tenants/acme").await;
+    assert_eq!(admin.post_action("delete-tenant", fitting.to_owned()).await.status(), 200);
+    assert_eq!(memdeck.api.get("/tenants/acme").await.status, 404);
+}
+
+#[tokio::test]
 async fn every_server_function_gives_each_caller_the_expected_result() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let callers = everyone(&memdeck).await;
-    let paths: Vec<_> = leptos::server_fn::axum::server_fn_paths().map(|(path, _)| path).collect();
-    assert!(paths.len() > 30, "{paths:?}");
-    for path in paths {
-        let name = path.strip_prefix("/actions/").unwrap();
+    let names: Vec<_> = memdeck_app::ServerFunction::all().map(|it| it.endpoint).collect();
+    assert!(names.len() > 30, "{names:?}");
+    for name in names {
         let (open, arguments, allowed) = of_function(name);
         for (caller, browser) in &callers {
             if name == "delete-bucket" {

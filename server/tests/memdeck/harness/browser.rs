@@ -90,10 +90,14 @@ impl Browser {
         self.get("/account").await.status() == 200
     }
 
+    pub async fn post_action(&self, name: &str, body: String) -> Response {
+        let request = self.request(Method::POST, &format!("/actions/{name}")).body(body);
+        request.header("content-type", "application/json").send().await.unwrap()
+    }
+
     /// A server function's answer, or the kind of its refusal.
     pub async fn call(&self, name: &str, arguments: &Value) -> Result<Value, String> {
-        let request = self.request(Method::POST, &format!("/actions/{name}")).json(arguments);
-        let response = request.send().await.unwrap();
+        let response = self.post_action(name, arguments.to_string()).await;
         let status = response.status().as_u16();
         let answer: Value = response.json().await.unwrap();
         assert!(matches!(status, 200 | 401), "{name} was not understood: {answer}");
