@@ -7,7 +7,10 @@ use sqlx::{
     migrate::{MigrateError, Migrator},
 };
 
-use crate::{DatabaseOptions, Db, OpenError, Result, errors::OLDEST_POSTGRES, pooler, sql};
+use crate::{
+    DatabaseOptions, Db, OpenError, Result, errors::OLDEST_POSTGRES, pooler,
+    query::open_connection, sql,
+};
 
 /// The longest wait for a connection, after which Postgres counts as down.
 pub const CONNECT_WAIT: Duration = Duration::from_secs(2);
@@ -22,7 +25,7 @@ pub fn named(options: DatabaseOptions) -> DatabaseOptions {
 
 /// Connects, and refuses a server or a pooler that Memdeck cannot work with.
 pub async fn first_connection(options: &DatabaseOptions) -> Result<Db, OpenError> {
-    let mut db: Db = in_first_wait(options.connect()).await?;
+    let mut db: Db = in_first_wait(open_connection(options)).await?;
     match db.server_version_num().map(|number| number / 10_000) {
         Some(major) if major < OLDEST_POSTGRES => Err(OpenError::OldPostgres(major)),
         _ if in_first_wait(pooler::shares_sessions(&mut db, options)).await? => {

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use memdeck_model::consoles::embedded_id;
-use sqlx::{ConnectOptions, FromRow};
+use sqlx::FromRow;
 use tokio::time::timeout;
 
 use crate::{
@@ -14,6 +14,7 @@ use crate::{
     database::{self, CONNECT_WAIT},
     errors::OrProblem,
     internal,
+    query::open_connection,
     query::unprepared,
     sql,
     term::Term,
@@ -161,7 +162,7 @@ impl Lease {
         let mut db = match self.db.take() {
             Some(db) => db,
             None => {
-                let mut db = self.options.connect().await?;
+                let mut db = open_connection(&self.options).await?;
                 unprepared(&mut db, SESSION).await?;
                 self.bids_from = Instant::now() + LEADER_GRACE;
                 db
@@ -207,7 +208,7 @@ impl Lease {
         let leaving = async {
             let mut db = match self.db.take() {
                 Some(db) => db,
-                None => self.options.connect().await?,
+                None => open_connection(&self.options).await?,
             };
             const SQL: &str = "
                 with gone as (delete from consoles where public_key = $1)

@@ -1,12 +1,13 @@
 //! The connection on which a control server watches Postgres, and the heartbeat's settings.
 
 use memdeck_model::system::Disk;
-use sqlx::{ConnectOptions, FromRow, types::Json};
+use sqlx::{FromRow, types::Json};
 
 use crate::{
     DatabaseOptions, Db, Result,
     errors::{has_code, outage_cause},
     lease::{SESSION, ServerIdentity},
+    query::open_connection,
     query::unprepared,
     sql,
 };
@@ -22,7 +23,7 @@ pub struct HeartbeatRow {
 }
 
 pub async fn connect(options: &DatabaseOptions) -> Result<Db> {
-    let mut db: Db = options.connect().await.map_err(outage_cause)?;
+    let mut db: Db = open_connection(options).await.map_err(outage_cause)?;
     unprepared(&mut db, SESSION).await.map_err(outage_cause)?;
     Ok(db)
 }

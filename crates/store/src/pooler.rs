@@ -3,16 +3,19 @@
 //! A term is a lock held by sessions, and a new leader ends those of the old one. Behind a pooler
 //! in transaction mode, the old leader would simply write on through another session.
 
-use sqlx::{ConnectOptions, Connection, Row};
+use sqlx::{Connection, Row};
 
-use crate::{DatabaseOptions, Db, query::unprepared};
+use crate::{
+    DatabaseOptions, Db,
+    query::{open_connection, unprepared},
+};
 
 /// One is enough for an idle pool. The others are for one that has further clients.
 const ROUNDS: usize = 3;
 
 /// Whether `db` has no session of its own. It changes nothing in the database or in a session.
 pub async fn shares_sessions(db: &mut Db, options: &DatabaseOptions) -> sqlx::Result<bool> {
-    let mut other: Db = options.connect().await?;
+    let mut other: Db = open_connection(options).await?;
     let (mut own, mut others): (Vec<i32>, Vec<i32>) = (Vec::new(), Vec::new());
     // A pool that hands out its last used session gives both the same. One that takes its sessions
     // in turn gives a connection two.

@@ -7,12 +7,12 @@
 use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use sqlx::{
-    AssertSqlSafe, Decode, Encode, FromRow, Postgres, Row, SqlSafeStr, Type,
+    AssertSqlSafe, ConnectOptions, Decode, Encode, FromRow, Postgres, Row, SqlSafeStr, Type,
     postgres::{PgArguments, PgRow},
     types::Json,
 };
 
-use crate::{Db, Result, errors::OrProblem};
+use crate::{DatabaseOptions, Db, Result, errors::OrProblem};
 
 /// A statement with the arguments for its `$1`, `$2` and so on.
 ///
@@ -173,6 +173,12 @@ impl SqlQuery {
 pub trait Scalar: for<'r> Decode<'r, Postgres> + Type<Postgres> {}
 
 impl<T: for<'r> Decode<'r, Postgres> + Type<Postgres>> Scalar for T {}
+
+/// A connection outside the pools.
+#[inline(never)]
+pub fn open_connection(options: &DatabaseOptions) -> BoxFuture<'_, sqlx::Result<Db>> {
+    Box::pin(options.connect())
+}
 
 /// Runs commands without preparing them. It is for `set` and for changes of the schema, in which
 /// preparing would check no name.
