@@ -36,6 +36,7 @@ readonly SCHEMATHESIS=4.32.5
 readonly TARGET=${CARGO_TARGET_DIR:-$PWD/target}
 OLDEST_RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 readonly OLDEST_RUST
+readonly CLIPPY_LOG=$TARGET/clippy.log
 readonly OWN_TOOLS=$TARGET/tools/node_modules/.bin
 export PATH="$OWN_TOOLS:$PATH:/usr/sbin:/sbin"
 has_apt_lists=false
@@ -227,8 +228,7 @@ browser_clippy() {
   fi
 }
 
-# The quick checks come first. Clippy is the type check too, once for each side of the app.
-lint() {
+quick_lint() {
   need_rust
   need_wasm
   need_rust_linters
@@ -239,9 +239,39 @@ lint() {
   step cargo fmt --manifest-path fuzz/Cargo.toml --check
   step cargo run --locked --quiet -p memdeck-structure
   step npm --prefix end2end run lint
+}
+
+# Clippy is the type check too, once for each side of the app.
+clippy() {
   step browser_clippy
   step cargo clippy --locked --workspace --all-targets -- -D warnings
   step cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir "$TARGET" -- -D warnings
+}
+
+lint() {
+  quick_lint
+  clippy
+}
+
+# Runs clippy at the lowest priority, in the time that tests spend waiting. `await_clippy` judges it.
+start_clippy() {
+  # A process group of its own, so that all of it can be ended with the script.
+  set -m
+  (
+    renice -n 19 -p "$BASHPID" >/dev/null
+    clippy
+  ) </dev/null >"$CLIPPY_LOG" 2>&1 &
+  clippy_job=$!
+  set +m
+  trap 'kill -- "-$clippy_job" 2>/dev/null || true' EXIT
+}
+
+await_clippy() {
+  local status=0
+  wait "$clippy_job" || status=$?
+  trap - EXIT
+  grep -vE '^ +(Checking|Compiling|Downloaded) ' "$CLIPPY_LOG" >&2
+  ((status == 0)) || fail "clippy has failed"
 }
 
 # Builds target/debug/memdeck-released with no bundle, from the dependencies that the tests use.
@@ -281,14 +311,17 @@ run_tests() {
   need_python_clients
   need_node
   need_chromium
-  lint
+  quick_lint
   [[ ${MEMDECK_RELEASED_BIN:-} ]] || released
   # The whole workspace at once, so that each dependency is built with one set of features. This
   # also builds the server that the browser tests then use.
+  step cargo test --locked --workspace --no-run
+  start_clippy
   # Most tests wait for servers, so one more runs than there are cores.
   RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(getconf _NPROCESSORS_ONLN) + 1))} \
     step cargo test --locked --workspace --no-fail-fast
   MEMDECK_BIN=$(cd "$TARGET/debug" && pwd)/memdeck step npm --prefix end2end test
+  await_clippy
   say "All passed, in $((SECONDS / 60)) min"
 }
 
