@@ -69,6 +69,10 @@ impl<T: Identified> RouteList<T> {
         let changes = self.0.changes_since(&before.0, |a, b| Arc::ptr_eq(a, b) || a == b);
         changes.into_iter().map(|(old, new)| (old.map(Arc::as_ref), new.map(Arc::as_ref))).collect()
     }
+
+    fn id_at(&self, position: usize) -> Option<T::Id> {
+        self.0.keys().nth(position).copied()
+    }
 }
 
 impl<T: Identified> Default for RouteList<T> {
@@ -100,7 +104,7 @@ impl<T: Identified> Index<usize> for RouteList<T> {
 
 impl<T: Identified> IndexMut<usize> for RouteList<T> {
     fn index_mut(&mut self, position: usize) -> &mut T {
-        self.get_mut(self[position].id()).expect("a position within the list")
+        self.id_at(position).and_then(|id| self.get_mut(id)).expect("a position within the list")
     }
 }
 
