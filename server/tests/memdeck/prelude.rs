@@ -1,7 +1,7 @@
 //! The names that most tests use.
 
 pub use chrono::{TimeDelta, Utc};
-pub use memdeck_local::{Authority, Memcached, PrivatePostgres, Signal, free_port};
+pub use memdeck_local::{Authority, Memcached, PrivatePostgres, Signal, free_port, send_signal};
 pub use memdeck_model::people::Role;
 pub use serde_json::{Value, json};
 pub use tempfile::{TempDir, tempdir};

@@ -7,10 +7,7 @@ use std::{
     path::PathBuf,
 };
 
-use crate::{
-    prelude::*,
-    running::{family, signal},
-};
+use crate::{prelude::*, running::family};
 
 /// The kernel's list of sockets can skip a row while it changes.
 const LOOKS: usize = 3;
@@ -40,15 +37,15 @@ impl Paused {
     pub fn postgres_of(memdeck: &Memdeck) -> Self {
         let pid: u32 = memdeck.postgres.pid().unwrap();
         // The parent goes first, so that it starts no more children.
-        signal(pid, Signal::SIGSTOP);
+        send_signal(pid, Signal::SIGSTOP);
         let family: Vec<u32> = family(pid);
-        family.iter().for_each(|pid| signal(*pid, Signal::SIGSTOP));
+        family.iter().for_each(|pid| send_signal(*pid, Signal::SIGSTOP));
         Self(family)
     }
 }
 
 impl Drop for Paused {
     fn drop(&mut self) {
-        self.0.iter().rev().for_each(|pid| signal(*pid, Signal::SIGCONT));
+        self.0.iter().rev().for_each(|pid| send_signal(*pid, Signal::SIGCONT));
     }
 }

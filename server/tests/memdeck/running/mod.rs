@@ -10,8 +10,6 @@ mod upgrades;
 
 use std::fs;
 
-use nix::{sys::signal::kill, unistd::Pid};
-
 use crate::prelude::*;
 
 /// The children of `run`, and theirs.
@@ -44,9 +42,4 @@ fn status(pid: u32, name: &str) -> Option<String> {
 /// A process that has ended stays a zombie where nothing collects orphans.
 fn is_alive(pid: u32) -> bool {
     status(pid, "State").is_some_and(|state| state != "Z")
-}
-
-pub fn signal(pid: u32, signal: Signal) {
-    // It may have ended by itself.
-    let _ = kill(Pid::from_raw(pid.cast_signed()), signal);
 }

@@ -12,7 +12,7 @@ use std::{
 
 use nix::unistd::{Uid, User};
 
-use super::{descendants, is_alive, signal, status};
+use super::{descendants, is_alive, status};
 use crate::prelude::*;
 
 fn postgres_pid(data: &Path) -> u32 {
@@ -36,15 +36,15 @@ async fn the_private_postgres_keeps_every_change_whoever_is_killed() {
         expected.push(victim.to_owned());
         let (postgres, family) = (postgres_pid(data.path()), descendants(&run));
         match victim {
-            "e-postgres" => signal(postgres, Signal::SIGKILL),
+            "e-postgres" => send_signal(postgres, Signal::SIGKILL),
             "f-memdeck" => {}
             "g-all-but-postgres" => (family.iter())
                 .filter(|pid| status(**pid, "Name").is_some_and(|name| name != "postgres"))
-                .for_each(|pid| signal(*pid, Signal::SIGKILL)),
+                .for_each(|pid| send_signal(*pid, Signal::SIGKILL)),
             _ => {
                 // Frozen, so that it does not start another Postgres meanwhile.
                 run.process.pause().unwrap();
-                family.iter().for_each(|pid| signal(*pid, Signal::SIGKILL));
+                family.iter().for_each(|pid| send_signal(*pid, Signal::SIGKILL));
             }
         }
         if victim == "e-postgres" {

@@ -11,7 +11,7 @@ use std::{
     time::Duration,
 };
 
-use super::{is_alive, signal, standalone::Fixture};
+use super::{is_alive, standalone::Fixture};
 use crate::prelude::*;
 
 async fn status_of(url: &str) -> u16 {
@@ -132,7 +132,7 @@ async fn a_reload_in_the_background_names_the_new_process_to_the_service_manager
         assert_eq!(&message[..length], format!("MAINPID={pid}\n").as_bytes());
         client.get("k")
     }));
-    signal(pid, Signal::SIGKILL);
+    send_signal(pid, Signal::SIGKILL);
     until("it has ended", async || !is_alive(pid)).await;
     assert_eq!(served.unwrap().as_deref(), Some("v"));
 }
